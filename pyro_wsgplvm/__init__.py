@@ -1,0 +1,1 @@
+"""Unmix spectra with the Weighted-Sum Gaussian Process Latent Variable Model."""
