@@ -41,7 +41,7 @@ def _read(name, folder):
 
 
 def _read_wang(path):
-    """Read 34 mixtures at 12 temperatures, measured by Zhenyu Wang and Age Smilde, University of Amsterdam."""
+    """Read 34 mixtures at 12 temperatures (Zhenyu Wang and Age Smilde, University of Amsterdam)."""
     if not path.is_file():
         raise FileNotFoundError(
             f"{path} is missing. Export it from the R package JOPS, with the columns sample (such as "
