@@ -1,0 +1,101 @@
+"""From blocks of cells to floats: find the decimal mark, then convert or point at the bad cell."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from .grid import Grid
+from .messages import TableError, option, quoted
+from .numerals import OTHER_MARK, Notation, StoredNumber, looks_numeric, possible_marks
+
+SAMPLED_CELLS = 3000
+USUAL_MARK = {",": ".", "\t": ".", " ": ".", "|": ".", ";": ","}
+
+
+def evident_notation(cells: np.ndarray) -> Notation | None:
+    """Give the notation of most of the cells that can be read in only one way."""
+    telling = [
+        (marks, OTHER_MARK[marks] in cell)
+        for cell in islice(_marked_cells(cells), SAMPLED_CELLS)
+        if len(marks := possible_marks(cell)) == 1
+    ]
+    if not telling:
+        return None
+    [(mark, _)] = Counter(mark for mark, _ in telling).most_common(1)
+    return Notation(mark, grouped=(mark, True) in telling)
+
+
+def block_notation(block: Grid, hint: Notation | None, notes: list[str]) -> Notation:
+    """Find the notation of a block from its own cells, else from `hint`, else from the delimiter."""
+    notation = evident_notation(block.cells) or hint
+    if notation:
+        return notation
+    doubtful = next(filter(looks_numeric, _marked_cells(block.cells)), None)
+    if doubtful is None:
+        return Notation()
+    mark = "," if "," in doubtful else "."
+    remedy = (
+        f"{option('decimal', mark)} reads a fraction, {option('decimal', OTHER_MARK[mark])} reads thousands."
+    )
+    if USUAL_MARK.get(block.delimiter or "\t") != mark:
+        row, column = np.argwhere(block.cells == doubtful)[0]
+        raise TableError(f"{block.place(row, column)}: {quoted(doubtful)} can be read in two ways. {remedy}")
+    if block.delimiter != ",":
+        notes.append(f"Numbers such as {quoted(doubtful)} were read as fractions: {remedy}")
+    return Notation(mark)
+
+
+def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.ndarray:
+    values = np.empty(block.cells.shape)
+    for row, cells in enumerate(block.cells):
+        values[row] = _plain_floats(cells.tolist(), notation.decimal)
+        for column in np.flatnonzero(~np.isfinite(values[row])):
+            value = notation.parse(cells[column])
+            if value is None:
+                raise _bad_cell(block.place(row, column), cells[column], headers[column], notation)
+            values[row, column] = value
+    return values
+
+
+def _marked_cells(cells: np.ndarray) -> Iterator[str]:
+    for row in cells:
+        text = "".join(row.tolist())
+        if "." in text or "," in text:
+            marked = (cell for cell in row if "." in cell or "," in cell)
+            yield from (cell for cell in marked if not isinstance(cell, StoredNumber))
+
+
+def _plain_floats(cells: list[str], decimal: str) -> list[float]:
+    """Convert a row quickly, leaving NaN wherever a closer look is needed."""
+    text = "\0".join(cells)
+    if "_" in text or OTHER_MARK[decimal] in text:  # float() would accept 1_000
+        return [np.nan] * len(cells)
+    if decimal == "," or "%" in text:
+        cells = (text + "\0").replace(",", ".").replace("%\0", "\0").split("\0")[:-1]
+    with suppress(ValueError):
+        return list(map(float, cells))
+    return list(map(_float_or_nan, cells))
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
+
+
+def _bad_cell(place: str, cell: str, header: str, notation: Notation) -> TableError:
+    marks = possible_marks(cell)
+    if cell.startswith("="):
+        remedy = "It is a formula with no stored result: open the file in a spreadsheet and save it again."
+    elif OTHER_MARK[notation.decimal] in cell and marks:
+        remedy = (
+            f"The decimal mark in use is {notation.decimal!r}: correct the cell, "
+            f"or give {option('decimal', notation.decimal if notation.decimal in marks else marks)}."
+        )
+    else:
+        remedy = "Correct it, or leave it empty if the value is unknown."
+    return TableError(f"{place}: {quoted(cell)} for {quoted(header)} is not a number. {remedy}")

@@ -1,0 +1,79 @@
+"""From bytes to text."""
+
+import codecs
+import re
+from itertools import islice
+
+from charset_normalizer import from_bytes
+
+from .messages import TableError, listed, option
+
+# The little-endian UTF-32 mark begins with the UTF-16 one, so it is tried first.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
+CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
+CELL_BEYOND_ASCII = re.compile(rb"[\w ]{0,30}[\x80-\xff][^,;\t\r\n]{0,60}")
+
+
+def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Decode a text file, ending every line with a line feed alone."""
+    known = encoding or unicode_encoding(data)
+    chosen = known or _guess_code_page(data)
+    try:
+        text = data.decode(chosen).rstrip("\x00\x1a")
+    except UnicodeError:
+        raise _not_text(source, f"is not valid {chosen} text") from None
+    if "\x00" in text or CONTROL_CHARACTER.search(text, 0, 100_000):
+        raise _not_text(source, "holds binary data")
+    if not known:
+        examples = listed((cell.decode(chosen, "replace") for cell in _cells_beyond_ascii(data)), limit=3)
+        notes.append(
+            f"{source} does not state its encoding and was read as {chosen}, giving {examples}. "
+            f"If that looks wrong, name another, such as {option('encoding', 'cp1250')}."
+        )
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def unicode_encoding(data: bytes) -> str | None:
+    """Name the form of Unicode that the bytes are in, if any."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Digits in UTF-16 leave every other byte zero.
+    head = data[:4000]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _cells_beyond_ascii(data: bytes) -> list[bytes]:
+    lines = (line for line in data.splitlines() if not line.isascii())
+    cells = (cell for line in lines for cell in CELL_BEYOND_ASCII.findall(line))
+    return list(dict.fromkeys(islice(cells, 500)))
+
+
+def _guess_code_page(data: bytes) -> str:
+    # A few accents are too little for statistics, and mostly Western. Other scripts fill whole words.
+    words = b" ".join(_cells_beyond_ascii(data))
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+        return "cp1252"
+    best = from_bytes(words, cp_isolation=CODE_PAGES).best()
+    return best.encoding if best else "latin-1"
+
+
+def _not_text(source: str, problem: str) -> TableError:
+    return TableError(
+        f"{source} {problem}. Save the table as .xlsx or CSV, or name its encoding, "
+        f"such as {option('encoding', 'cp1252')}."
+    )

@@ -1,0 +1,75 @@
+"""What the text of one cell means as a number."""
+
+import math
+import re
+from dataclasses import dataclass
+
+MISSING_LABELS = frozenset(
+    {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"}
+)
+# Words such as "None" or "Na" can be the name of a class, but never a measurement.
+MISSING_NUMBERS = frozenset(label.casefold() for label in MISSING_LABELS) | frozenset(
+    {"-", "--", "---", "–", "—", ".", "?", "none", "nil", "missing", "-nan", "n.a", "#na", "#n/d", "\\n"}
+    | {"nd", "n.d.", "n/d", "k.a."}
+)
+THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+OTHER_MARK = {".": ",", ",": "."}
+PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
+    for mark, other in OTHER_MARK.items()
+}
+
+
+class StoredNumber(str):
+    """A number that a workbook holds as a number: written with a point, whatever the language."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Notation:
+    """A decimal mark, and whether the other mark is known to group thousands."""
+
+    decimal: str = "."
+    grouped: bool = False
+
+    def parse(self, cell: str) -> float | None:
+        """Give the number in a cell: NaN if it is missing, None if the cell holds something else."""
+        if isinstance(cell, StoredNumber):
+            return float(cell.removesuffix("%"))
+        if cell.casefold() in MISSING_NUMBERS:
+            return math.nan
+        text = _bare(cell)
+        if self.grouped and GROUPED[self.decimal].fullmatch(text):
+            text = text.replace(OTHER_MARK[self.decimal], "")
+        if not PLAIN[self.decimal].fullmatch(text):
+            return None
+        value = float(text.replace(",", "."))
+        return value if math.isfinite(value) else None
+
+
+def possible_marks(cell: str) -> str:
+    """Give the decimal marks under which the cell is a number: both for 12 or 1,234, none for text."""
+    text = _bare(cell)
+    return "".join(mark for mark in ".," if PLAIN[mark].fullmatch(text) or GROUPED[mark].fullmatch(text))
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(possible_marks(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING_NUMBERS
+
+
+def unwrapped(cell: str) -> str:
+    """Remove what spreadsheets put around a cell to keep it as text: ="007" or '007."""
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell.strip("'") if cell.startswith("'") and cell[1:2].isdigit() else cell
+
+
+def _bare(cell: str) -> str:
+    text = unwrapped(cell).removesuffix("%").rstrip().replace("−", "-")
+    return THOUSANDS_SPACE.sub("", text)

@@ -1,0 +1,79 @@
+"""Find the column that names the samples."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from .columns import Column, find_name
+from .messages import counted, listed, option
+from .numerals import looks_numeric, unwrapped
+from .vocabulary import is_index_header, sample_header_rank
+
+NAMING_REMEDY = option("sample_column", "NAME")
+
+
+@dataclass(frozen=True)
+class Samples:
+    names: list[str]
+    column: Column | None  # None if the names only count the rows
+
+
+def name_samples(
+    columns: list[Column], headers: list[str], count: int, wanted: str | None, source: str, notes: list[str]
+) -> tuple[Samples, list[Column]]:
+    """Name the samples, and give the columns that are left over. `headers` are as in the file."""
+    counters = [i for i in range(len(columns))[:2] if counts_rows(headers[i], columns[i].cells)]
+    if wanted is not None:
+        chosen: int | None = find_name(wanted, [column.name for column in columns], source)
+    else:
+        chosen = _choose(columns, headers, counters, notes)
+    others = [column for index, column in enumerate(columns) if index != chosen and index not in counters]
+    if chosen is None or not any(columns[chosen].cells):
+        names = columns[counters[0]].cells if counters else list(range(1, count + 1))
+        notes.append(
+            f"No column of {source} names the samples, so they are numbered; {NAMING_REMEDY} picks one."
+        )
+        return Samples([str(name) for name in names], None), others
+    for index in set(counters) - {chosen}:
+        notes.append(f"Skipped {columns[index].grid.column_name(0)} of {source}, which only counts the rows.")
+    return Samples(_names(columns[chosen], notes), columns[chosen]), others
+
+
+def counts_rows(header: str, cells: list[str]) -> bool:
+    """Recognise the row numbers that R and pandas add."""
+    return is_index_header(header) and any(
+        cells == [str(number) for number in range(start, start + len(cells))] for start in (0, 1)
+    )
+
+
+def _choose(columns: list[Column], headers: list[str], counters: list[int], notes: list[str]) -> int | None:
+    usable = [index for index, column in enumerate(columns) if index not in counters and any(column.cells)]
+    ranked = sorted(
+        (rank, index) for index in usable if (rank := sample_header_rank(headers[index])) is not None
+    )
+    if len(ranked) == 1:
+        return ranked[0][1]
+    guesses = [index for _, index in ranked] or [i for i in usable if _could_name(headers[i], columns[i], i)]
+    if not guesses:
+        return None
+    notes.append(
+        f"The sample names were taken from {columns[guesses[0]].name!r}; {NAMING_REMEDY} picks another."
+    )
+    return guesses[0]
+
+
+def _could_name(header: str, column: Column, index: int) -> bool:
+    cells = column.cells
+    if index == 0 and is_index_header(header):
+        return True
+    distinct = all(cells) and len(set(cells)) == len(cells)
+    padded = all(map(str.isdecimal, cells)) and any(len(cell) > 1 and cell[0] == "0" for cell in cells)
+    return distinct and (padded or sum(map(looks_numeric, cells)) <= len(cells) / 2)
+
+
+def _names(column: Column, notes: list[str]) -> list[str]:
+    names = [str(unwrapped(cell)) or column.grid.row_name(row) for row, cell in enumerate(column.cells)]
+    if unnamed := [name for name, cell in zip(names, column.cells, strict=True) if not cell]:
+        notes.append(f"Samples with no name are called after their place in the file: {listed(unnamed)}.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        notes.append(f"Kept every spectrum of {counted(len(repeated), 'repeated name')}: {listed(repeated)}.")
+    return names

@@ -1,0 +1,51 @@
+"""What the reader returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from .columns import Column, find_name
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Spectra, and what their file says about each of them. `read_table` makes one.
+
+    Attributes:
+        spectra: Floats, NaN where missing. The index holds the sample names as text, which may repeat;
+            the columns are the wavelengths in the order of the file.
+        unit: The unit of the wavelengths if the file states it, such as "nm" or "cm-1".
+        metadata: The other columns, on the same index: floats if all cells are numbers, otherwise text.
+        notes: Sentences on everything that was skipped, guessed or converted.
+    """
+
+    spectra: pd.DataFrame = field(repr=False)
+    unit: str | None
+    metadata: pd.DataFrame = field(repr=False)
+    notes: tuple[str, ...]
+    _source: str = field(repr=False)
+    _columns: tuple[Column, ...] = field(repr=False)
+
+    @property
+    def wavelengths(self) -> np.ndarray:
+        return self.spectra.columns.to_numpy(dtype=float, copy=True)
+
+    def numbers(self, names: str | Iterable[str]) -> pd.DataFrame:
+        """Give columns as floats, NaN where blank, headed by the names as they were asked for.
+
+        Names match whatever their letter case and padding. An unknown name, or a cell that is not a
+        number, raises `TableError`.
+        """
+        wanted = [names] if isinstance(names, str) else list(names)
+        values = [self._column(name).numbers([]) for name in wanted]
+        matrix = np.reshape(values, (len(wanted), len(self.spectra))).T
+        return pd.DataFrame(matrix, index=self.spectra.index, columns=[str(name).strip() for name in wanted])
+
+    def labels(self, name: str) -> pd.Series:
+        """Give a column, or that of the sample names, as the text in the file; None where missing."""
+        return pd.Series(self._column(name).labels(), self.spectra.index, object, str(name).strip())
+
+    def _column(self, name: str) -> Column:
+        return self._columns[find_name(name, [column.name for column in self._columns], self._source)]
