@@ -12,7 +12,7 @@ from .vocabulary import UNIT_PATTERN, is_axis_header, letters, unit_in
 
 LABEL = re.compile(
     r"(?P<prefix>[^\W\d][^\d]{0,30}?)??"
-    r"(?P<number>-?\d(?:[\d.,]|[ \u00a0\u202f'’](?=\d{3}))*?(?:e[+-]?\d+)?)"
+    r"(?P<number>(?:^[.,])?-?\d(?:[\d.,]|[ \u00a0\u202f'’](?=\d{3}))*?(?:e[+-]?\d+)?)"
     rf"[\s_.(\[]*(?P<unit>{UNIT_PATTERN})?[.)\]]?",
     re.IGNORECASE,
 )

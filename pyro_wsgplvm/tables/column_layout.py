@@ -8,7 +8,7 @@ from .channels import Channels, channel_families
 from .grid import Grid
 from .layout import Layout, named_channels
 from .messages import TableError, quoted
-from .numerals import looks_numeric
+from .numerals import is_missing, looks_numeric
 from .options import Options
 from .records import align_row_names, check_lengths
 from .vocabulary import is_axis_header, is_index_header, is_sample_header, unit_in
@@ -26,7 +26,7 @@ class AxisColumn:
 
 def find_axis_column(grid: Grid, options: Options, decimal: str) -> AxisColumn | None:
     """Find the column that labels the channels: one that says so, or else the first that could."""
-    used = np.flatnonzero(grid.filled.any(axis=0))
+    used = np.flatnonzero(grid.filled.any(axis=0)).tolist()
     titled = [column for column in used if any(map(is_axis_header, _top_cells(grid, column)))]
     for column in titled:
         if (axis := _axis(grid, column, options, decimal)) and is_axis_header(axis.title):
@@ -42,13 +42,16 @@ def column_layout(grid: Grid, axis: AxisColumn, options: Options, notes: list[st
     others = [row for row in _described_rows(grid, axis, header) if row != header]
     kept = sorted([*channels.positions, *others])
     unused = sorted(set(range(len(grid))) - {header, *kept})
-    grid.note_skipped(unused, "outside the table", notes)
 
     table = grid.rows(kept).with_blank_header() if header is None else grid.rows([header, *kept])
     table, _ = align_row_names(table, notes)
     positions = np.searchsorted(kept, channels.positions) + 1
     samples = _sample_columns(table, axis.index, positions, notes)
     check_lengths(table, positions.tolist(), samples[-1], notes)
+    if (names := _names_over_pairs(grid, header, samples)) is not None:
+        table.cells[0, samples] = names
+        unused = [row for row in unused if row + 1 != header]
+    grid.note_skipped(unused, "outside the table", notes)
     headers = ["sample", *table.cells[1:, axis.index]]
     titles = " ".join(grid.cells[header or 0 : channels.positions[0], axis.index])
     units = channels.units or frozenset(filter(None, [unit_in(titles)]))
@@ -91,9 +94,22 @@ def _header_row(grid: Grid, axis: AxisColumn, options: Options) -> int | None:
     wide = [row for row in above if grid.filled[row, columns].sum() >= max(1, len(columns) / 2)]
     titled = [row for row in wide if is_sample_header(grid.cells[row, axis.index])]
     titled += [row for row in wide if is_axis_header(grid.cells[row, axis.index])]
+    titled = [row for row in titled if not _repeats_one_word(grid.cells[row, columns])]
     full = [row for row in wide if grid.filled[row, columns].all()]
     # Beside a single spectrum, every "key, value" line of a preamble is as wide as the header.
     return next(iter(titled or (full[::-1] if len(columns) == 1 else full) or wide[::-1]), None)
+
+
+def _repeats_one_word(cells: np.ndarray) -> bool:
+    return len(cells) > 1 and len(set(cells)) == 1
+
+
+def _names_over_pairs(grid: Grid, header: int | None, samples: list[int]) -> np.ndarray | None:
+    """Find names that stand over each spectrum's own copy of the wavelengths, one row above the header."""
+    if not header or len(samples) < 2 or grid.filled[header - 1, samples].any():
+        return None
+    names = grid.cells[header - 1, np.array(samples) - 1]
+    return names if all(names) else None
 
 
 def _described_rows(grid: Grid, axis: AxisColumn, header: int | None) -> list[int]:
@@ -113,19 +129,19 @@ def _described_rows(grid: Grid, axis: AxisColumn, header: int | None) -> list[in
 
 def _sample_columns(table: Grid, axis: int, positions: np.ndarray, notes: list[str]) -> list[int]:
     turned = table.transpose()
-    samples, skipped = [], []
-    for column in np.flatnonzero(table.filled.any(axis=0)):
-        if column != axis:
-            (samples if _holds_spectrum(turned, column, axis, positions) else skipped).append(int(column))
+    used = [column for column in np.flatnonzero(table.filled.any(axis=0)).tolist() if column != axis]
+    samples = [column for column in used if _holds_spectrum(turned, column, axis, positions)]
     if not samples:
         raise TableError(f"{table.source} has wavelengths but no spectra beside them.")
-    turned.note_skipped(skipped, "with no spectrum", notes)
+    turned.note_skipped(sorted(set(used) - set(samples)), "with no spectrum", notes)
     return samples
 
 
 def _holds_spectrum(turned: Grid, column: int, axis: int, positions: np.ndarray) -> bool:
     name, values = turned.cells[column, 0], turned.cells[column, positions]
     if not any(values) or np.array_equal(values, turned.cells[axis, positions]):
+        return False
+    if not any(map(looks_numeric, values)) and not all(map(is_missing, values)):
         return False
     if column < axis and is_index_header(name) and all(value.isdecimal() for value in values):
         return False

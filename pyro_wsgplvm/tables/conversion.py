@@ -52,7 +52,7 @@ def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.nda
     values = np.empty(block.cells.shape)
     for row, cells in enumerate(block.cells):
         values[row] = _plain_floats(cells.tolist(), notation.decimal)
-        for column in np.flatnonzero(~np.isfinite(values[row])):
+        for column in np.flatnonzero(~np.isfinite(values[row])).tolist():
             value = notation.parse(cells[column])
             if value is None:
                 raise _bad_cell(block.place(row, column), cells[column], headers[column], notation)

@@ -24,7 +24,7 @@ CELL_BEYOND_ASCII = re.compile(rb"[\w ]{0,30}[\x80-\xff][^,;\t\r\n]{0,60}")
 def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
     """Decode a text file, ending every line with a line feed alone."""
     known = encoding or unicode_encoding(data)
-    chosen = known or _guess_code_page(data)
+    chosen = known or _guess_code_page(source, data)
     try:
         text = data.decode(chosen).rstrip("\x00\x1a")
     except UnicodeError:
@@ -63,7 +63,17 @@ def _cells_beyond_ascii(data: bytes) -> list[bytes]:
     return list(dict.fromkeys(islice(cells, 500)))
 
 
-def _guess_code_page(data: bytes) -> str:
+def _check_not_mixed(source: str, data: bytes) -> None:
+    """Refuse UTF-8 with a few stray bytes: any code page would garble all its other accents."""
+    text = data.decode("utf-8", "replace")
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", text)
+    if beyond_ascii.count("\ufffd") < len(beyond_ascii) / 2:
+        row = len(text[: text.index("\ufffd") + 1].splitlines())
+        raise _not_text(source, f"is UTF-8 but for a stray byte in row {row}")
+
+
+def _guess_code_page(source: str, data: bytes) -> str:
+    _check_not_mixed(source, data)
     # A few accents are too little for statistics, and mostly Western. Other scripts fill whole words.
     words = b" ".join(_cells_beyond_ascii(data))
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):

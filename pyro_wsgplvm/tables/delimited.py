@@ -9,7 +9,6 @@ from .grid import Grid, check_cell_count
 from .messages import TableError
 from .numerals import looks_numeric
 
-# Ties go to the earlier one: a comma may also be a decimal mark.
 DELIMITERS = ("\t", ";", "|", ",")
 EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 SAMPLED_LINES = 40
@@ -17,13 +16,26 @@ SAMPLED_CHARACTERS = 2000
 
 
 def split_text(source: str, text: str, delimiter: str | None) -> Grid:
+    if not re.search(r"[^\s,;]", text):
+        raise TableError(f"{source} is empty.")
     lines = text.split("\n")
     if hint := EXCEL_HINT.fullmatch(lines[0]):
         delimiter, lines[0] = delimiter or hint[1], ""
     delimiter = delimiter or _detect_delimiter(lines)
+    _uncomment_header(lines, delimiter)
     if delimiter != " ":
         check_cell_count(source, text.count(delimiter))
     return Grid.from_rows(source, list(_rows(source, lines, delimiter)), delimiter)
+
+
+def _uncomment_header(lines: list[str], delimiter: str) -> None:
+    """Free a header that NumPy or gnuplot wrote as the last comment above the data."""
+    first = next((index for index, line in enumerate(lines) if not line.startswith("#")), 0)
+    if first and lines[first - 1].startswith("# "):
+        header, record = lines[first - 1][2:], lines[first]
+        header_cells, cells = (line.split(delimiter.strip(" ") or None) for line in (header, record))
+        if len(header_cells) == len(cells) and looks_numeric(cells[-1].strip()):
+            lines[first - 1] = header
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -69,9 +81,10 @@ def _detect_delimiter(lines: list[str]) -> str:
 
 
 def _merit(sample: list[str], delimiter: str) -> tuple[int, int]:
-    rows = [[cell.strip() for cell in next(_reader([line], delimiter)) if cell.strip()] for line in sample]
-    split = [row for row in rows if len(row) > 1]
-    return sum(looks_numeric(cell) for row in split for cell in row), len(split)
+    split = [row for line in sample if len(row := next(_reader([line], delimiter))) > 1]
+    numbers = sum(looks_numeric(cell.strip()) for row in split for cell in row)
+    # Cutting at decimal commas, or at spaces inside cells, also yields numbers, so those count for less.
+    return numbers * (1 if delimiter in ", " else 3), len(split)
 
 
 def _commas_are_decimal(sample: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """A table brought into one shape, whichever way it lay in its file."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .channels import Channels, channel_families, numbered_channels
 from .grid import Grid
 from .messages import TableError, listed, option, quoted
+from .numerals import is_missing
 from .vocabulary import folded
 
 CHANNELS_REMEDY = f"Name the first and last channel with {option('channels', 'FIRST:LAST')}."
@@ -40,6 +42,7 @@ def check_channels(layout: Layout, notes: list[str]) -> None:
     channels, source = layout.channels, layout.body.source
     _check_distinct(layout)
     _check_strays(layout, notes)
+    _note_damaged_ends(layout, notes)
     if len(channels.units) > 1:
         raise TableError(f"The channels of {source} mix {listed(sorted(channels.units))}. {CHANNELS_REMEDY}")
     if channels.is_counter:
@@ -82,3 +85,12 @@ def _check_strays(layout: Layout, notes: list[str]) -> None:
             )
     names = listed(layout.headers[position] for position in between)
     notes.append(f"These stand among the channels but are not wavelengths, and were kept aside: {names}.")
+
+
+def _note_damaged_ends(layout: Layout, notes: list[str]) -> None:
+    """Mention a header next to the channels that may once have been the first or last wavelength."""
+    positions = layout.channels.positions
+    for position in (positions[0] - 1, positions[-1] + 1):
+        header = layout.headers[position] if 0 <= position < len(layout.headers) else ""
+        if header and (is_missing(header) or re.search(r"\d{3}|^#\w|^inf(inity)?$", header, re.IGNORECASE)):
+            notes.append(f"{quoted(header)}, next to the channels, is not a wavelength and was kept aside.")

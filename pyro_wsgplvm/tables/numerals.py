@@ -13,6 +13,7 @@ MISSING_NUMBERS = frozenset(label.casefold() for label in MISSING_LABELS) | froz
     | {"nd", "n.d.", "n/d", "k.a."}
 )
 THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+TO_ASCII = str.maketrans("−－＋．，％０１２３４５６７８９", "--+.,%0123456789")
 OTHER_MARK = {".": ",", ",": "."}
 PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
 GROUPED = {
@@ -71,5 +72,5 @@ def unwrapped(cell: str) -> str:
 
 
 def _bare(cell: str) -> str:
-    text = unwrapped(cell).removesuffix("%").rstrip().replace("−", "-")
+    text = unwrapped(cell).translate(TO_ASCII).removesuffix("%").rstrip()
     return THOUSANDS_SPACE.sub("", text)

@@ -5,10 +5,11 @@ import numpy as np
 from .channels import Channels
 from .column_layout import AxisColumn, column_layout, find_axis_column
 from .grid import Grid
+from .header_row import HeaderRow, find_header_row
 from .layout import CHANNELS_REMEDY, Layout
 from .messages import TableError, listed, option
 from .options import Options
-from .row_layout import HeaderRow, find_header_row, headerless_row_layout, row_layout
+from .row_layout import headerless_row_layout, row_layout
 from .vocabulary import is_axis_header, is_sample_header, letters
 
 CLEAR_LEAD = 2.5
@@ -96,6 +97,7 @@ def _axis_likeness(channels: Channels) -> float:
         (1, channels.is_even),
         (1, len(channels) >= 50),
         (1, channels.values.min() >= 100),
+        (2, channels.is_even and not channels.is_consecutive and len(channels) >= 50),
         (-0.5, channels.is_consecutive),
         (-2, channels.is_counter),
         (-3, not channels.has_usual_prefix),

@@ -1,48 +1,22 @@
 """Tables with a spectrum in each row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .channels import Channels, channel_families, numbered_channels
+from .channels import channel_families, numbered_channels
 from .grid import Grid
-from .layout import CHANNELS_REMEDY, Layout, named_channels
+from .header_row import HeaderRow
+from .layout import CHANNELS_REMEDY, Layout
 from .messages import TableError, listed, option, quoted
-from .numerals import Notation, looks_numeric
+from .numerals import looks_numeric
 from .options import Options
 from .records import align_row_names, spectrum_rows
-from .vocabulary import is_axis_header, is_sample_header, unit_in
-
-WIDE_ROWS_SEARCHED = 30
-
-
-@dataclass(frozen=True)
-class HeaderRow:
-    index: int
-    channels: Channels
-
-
-def find_header_row(grid: Grid, options: Options, decimal: str) -> HeaderRow | None:
-    """Find the row that labels the channels, looking no further than the first row of measurements."""
-    for index in _candidate_rows(grid, options):
-        if options.channels:
-            if channels := named_channels(grid.cells[index], options.channels, decimal):
-                return HeaderRow(index, channels)
-            continue
-        families = channel_families(grid.cells[index], decimal)
-        if not families or len(families[0]) < 2:
-            continue
-        if options.header_row or _labels_channels(grid, index, families[0], decimal):
-            return HeaderRow(index, families[0])
-        if not families[0].prefix:
-            break
-    return None
+from .vocabulary import is_axis_header, unit_in
 
 
 def row_layout(grid: Grid, header: HeaderRow, options: Options, decimal: str, notes: list[str]) -> Layout:
-    grid.note_skipped(range(header.index), "above the header", notes)
-    table = grid.rows(range(header.index, len(grid)))
-    table, shift = align_row_names(table, notes)
+    table, shift = align_row_names(_from_header_down(grid, header, notes), notes)
     used = np.flatnonzero(table.filled.any(axis=0))
     table = table.without_empty_columns()
     channels = replace(header.channels, positions=np.searchsorted(used, header.channels.positions + shift))
@@ -68,44 +42,22 @@ def headerless_row_layout(grid: Grid, notes: list[str]) -> Layout:
     return Layout(table.cells[0].tolist(), spectrum_rows(table, channels.positions, notes), channels)
 
 
-def _candidate_rows(grid: Grid, options: Options) -> list[int]:
-    if options.header_row:
-        return [grid.index_of_row(options.header_row)]
-    counts = grid.filled.sum(axis=1)
-    return np.flatnonzero(counts > counts.max() / 2)[:WIDE_ROWS_SEARCHED].tolist()
-
-
-def _labels_channels(grid: Grid, index: int, channels: Channels, decimal: str) -> bool:
-    """Tell wavelengths from a first spectrum, and both from a title that mentions numbers."""
-    cells = grid.cells[index]
-    if channels.prefix or channels.units:
-        return channels.has_usual_prefix or len(channels) >= max(3, grid.filled[index].sum() / 2)
-    if any(map(is_sample_header, np.delete(cells, channels.positions))):
-        return True
-    if channels.is_even and (channels.values % 1 == 0).all():
-        return True
-    in_order = replace(channels, values=np.unique(channels.values))
-    if not (channels.is_mostly_ordered or in_order.is_even):
-        return False
-    return not _resembles_rows_below(grid, index, channels, decimal)
-
-
-def _resembles_rows_below(grid: Grid, index: int, channels: Channels, decimal: str) -> bool:
-    notation = Notation(decimal, grouped=True)
-    rows = grid.cells[index + 1 : index + 4, channels.positions]
-    below = np.array([[notation.parse(cell) for cell in row] for row in rows], dtype=float)
-    below = below[np.isfinite(below)]
-    if not len(below):
-        return False
-    reach = np.ptp(below)
-    inside = (channels.values >= below.min() - reach) & (channels.values <= below.max() + reach)
-    return bool(inside.mean() > 0.9 and not (channels.is_even and len(channels) >= 10))
+def _from_header_down(grid: Grid, header: HeaderRow, notes: list[str]) -> Grid:
+    """Drop the titles, but keep column names that stand one row above the wavelengths."""
+    table, start = grid.rows(range(header.index, len(grid))), header.channels.positions[0]
+    if header.index and start > 1:
+        above = grid.cells[header.index - 1, :start]
+        if all(above) and not any(table.cells[0, :start]):
+            table.cells[0, :start] = above
+            notes.append(f"The headers {listed(above)} were taken from the row above the wavelengths.")
+    grid.note_skipped(range(header.index), "above the header", notes)
+    return table
 
 
 def _check_unlabelled_channels(layout: Layout) -> None:
-    """Refuse numbers without a header amid or right after the channels: something has slipped."""
+    """Refuse numbers without a header amid or beside the channels: something has slipped."""
     positions = layout.channels.positions
-    for column in range(positions[0], min(positions[-1] + 2, len(layout.headers))):
+    for column in range(max(positions[0] - 1, 1), min(positions[-1] + 2, len(layout.headers))):
         if layout.headers[column] or column in positions:
             continue
         for row, cell in enumerate(layout.body.cells[:, column]):
@@ -137,7 +89,7 @@ def _check_second_header(layout: Layout, decimal: str) -> None:
     first, second = (
         channel_families(row[layout.channels.positions], decimal) for row in layout.body.cells[:2]
     )
-    if first and second and first[0].is_even and first[0].values.min() >= 100 and not second[0].is_even:
+    if first and first[0].is_even and first[0].values.min() >= 100 and not (second and second[0].is_even):
         number = int(layout.body.row_numbers[0])
         raise TableError(
             f"Row {number} of {layout.body.source} looks like wavelengths under a header of channel numbers. "

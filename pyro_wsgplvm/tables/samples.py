@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .columns import Column, find_name
 from .messages import counted, listed, option
 from .numerals import looks_numeric, unwrapped
-from .vocabulary import is_index_header, sample_header_rank
+from .vocabulary import is_index_header, is_sample_header, sample_header_rank
 
 NAMING_REMEDY = option("sample_column", "NAME")
 
@@ -32,6 +32,7 @@ def name_samples(
         notes.append(
             f"No column of {source} names the samples, so they are numbered; {NAMING_REMEDY} picks one."
         )
+        others = [column for column in others if any(column.cells) or not is_sample_header(column.name)]
         return Samples([str(name) for name in names], None), others
     for index in set(counters) - {chosen}:
         notes.append(f"Skipped {columns[index].grid.column_name(0)} of {source}, which only counts the rows.")
