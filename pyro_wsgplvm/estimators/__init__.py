@@ -1,0 +1,1 @@
+"""The scikit-learn estimators: model averaging and calibration."""

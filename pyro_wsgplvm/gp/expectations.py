@@ -1,0 +1,108 @@
+"""Expectations of kernels under diagonal normal latents: closed forms for the RBF, else quadrature."""
+
+import itertools
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.gp.kernels import RBF
+
+CACHE_NUMBERS = 2**16  # a block of exponentials and its gradient stay in the L2 cache
+SMALLEST_EXPONENT = -200.0  # denormal results are many times slower
+HERMITE_ORDER = {1: 24, 2: 12, 3: 6, 4: 4, 5: 3}
+
+
+def _row_terms(loc: Tensor, variance: Tensor, width: Tensor) -> Tensor:
+    """log E exp(-|h - c|^2 / 2 width) is this (n x (1 + 2A)) times ``_centre_terms(c)``."""
+    precision = 1 / (width + variance)
+    constant = -0.5 * (torch.log1p(variance / width) + precision * loc.square()).sum(1, True)
+    return torch.cat([constant, precision * loc, -0.5 * precision], 1)
+
+
+def _centre_terms(centres: Tensor) -> Tensor:
+    return torch.cat([torch.ones_like(centres[:, :1]), centres, centres.square()], 1)
+
+
+def _exponentials(rows: Tensor, centres: Tensor, out: Tensor) -> Tensor:
+    return torch.mm(rows, centres.T, out=out[: len(rows)]).clamp_min_(SMALLEST_EXPONENT).exp_()
+
+
+def _workspace(rows: Tensor, centres: Tensor) -> Tensor:
+    return rows.new_empty(min(len(rows), max(32, CACHE_NUMBERS // len(centres))), len(centres))
+
+
+class _WeightedExpSum(torch.autograd.Function):
+    """weights^T exp(rows centres^T), a block of rows at a time. The backward pass recomputes the blocks."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, rows: Tensor, centres: Tensor) -> Tensor:
+        ctx.save_for_backward(weights, rows, centres)
+        space = _workspace(rows, centres)
+        total = rows.new_zeros(weights.shape[1], len(centres))
+        for weight, row in zip(weights.split(len(space)), rows.split(len(space)), strict=True):
+            total.addmm_(weight.T, _exponentials(row, centres, space))
+        return total
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        weights, rows, centres = ctx.saved_tensors
+        space, spare = _workspace(rows, centres), _workspace(rows, centres)
+        by_weight, by_row, by_centre = [], [], centres.new_zeros(centres.T.shape)
+        for weight, row in zip(weights.split(len(space)), rows.split(len(space)), strict=True):
+            block = _exponentials(row, centres, space)
+            if ctx.needs_input_grad[0]:
+                by_weight.append(block @ upstream.T)
+            block.mul_(torch.mm(weight, upstream, out=spare[: len(row)]))
+            by_row.append(block @ centres)
+            by_centre.addmm_(row.T, block)
+        return torch.cat(by_weight) if by_weight else None, torch.cat(by_row), by_centre.T
+
+
+@cache
+def upper_triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs i <= j, and the size x size table of each pair's position among them."""
+    first, second = np.triu_indices(size)
+    position = np.empty((size, size), dtype=np.int64)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return tuple(torch.as_tensor(index, device=device) for index in (first, second, position))  # type: ignore[return-value]
+
+
+def expected_kernel(kernel: RBF, inducing: Tensor, loc: Tensor, variance: Tensor) -> Tensor:
+    """E k(h_i, z) for h_i ~ N(loc_i, diag variance_i): n x points."""
+    exponent = _row_terms(loc, variance, kernel.lengthscale**2) @ _centre_terms(inducing).T
+    return kernel.variance * exponent.clamp_min(SMALLEST_EXPONENT).exp()
+
+
+def expected_products(
+    left: RBF, right: RBF, inducing: Tensor, loc: Tensor, variance: Tensor, weights: Tensor
+) -> Tensor:
+    """sum_i weights_ip E[left(h_i, z) right(h_i, z')], for weights n x P: P x points x points."""
+    size = len(inducing)
+    if left is right:
+        first, second, position = upper_triangle(size, inducing.device)
+    else:
+        position = torch.arange(size * size, device=inducing.device).reshape(size, size)
+        first, second = position.flatten() // size, position.flatten() % size
+    z, other = inducing[first], inducing[second]
+    width, other_width = left.lengthscale**2, right.lengthscale**2
+    total = width + other_width
+    centres = z + (other - z) * (width / total)
+    rows = _row_terms(loc, variance, width * other_width / total)
+    sums = _WeightedExpSum.apply(weights, rows, _centre_terms(centres))
+    overlap = ((z - other).square() @ (-0.5 / total)).clamp_min(SMALLEST_EXPONENT).exp()
+    return (sums * (left.variance * right.variance * overlap))[:, position]
+
+
+@cache
+def quadrature_rule(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (Q x A) and weights (Q) for a standard normal: Gauss-Hermite, or sigma points if A is large."""
+    if dimensions not in HERMITE_ORDER:
+        axes = np.sqrt(dimensions) * np.eye(dimensions)
+        return np.concatenate([axes, -axes]), np.full(2 * dimensions, 0.5 / dimensions)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_ORDER[dimensions])
+    grid = np.array(list(itertools.product(range(len(nodes)), repeat=dimensions)))
+    return nodes[grid], (weights / weights.sum())[grid].prod(1)

@@ -1,0 +1,1 @@
+"""Fitting, the posterior, new rows and the ArviZ export."""

@@ -1,0 +1,1 @@
+"""The Pyro layer: model, guide, priors and the collapsed ELBO."""

@@ -1,0 +1,81 @@
+"""E_q[log q - log p] for each row: the KL term, less the log prior of the known entries."""
+
+import itertools
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from pyro_wsgplvm.model.known import RowPrior
+from pyro_wsgplvm.model.moments import analytic_moments
+from pyro_wsgplvm.model.pinned import Pinned, PinnedClasses, PinnedDirichlet
+from pyro_wsgplvm.model.supports import KNOWN_ZERO, entrywise, interior
+
+MAX_ENUMERATED_COMPONENTS = 10
+
+
+@dist.register_kl(Pinned, RowPrior)
+def analytic_divergence(q: Pinned, p: RowPrior) -> Tensor:
+    """One value for each row. Raises NotImplementedError, as torch does, if there is no closed form."""
+    if q.known.all():
+        return -p.log_prob(q.given)
+    if isinstance(q, PinnedClasses):
+        log_ratio = q.base.logits - p.class_log_probs()
+        return (q.base.probs * log_ratio.masked_fill(q.base.probs == 0, 0)).sum(-1)
+    if isinstance(q, PinnedDirichlet) and type(p.base).log_prob is dist.Dirichlet.log_prob:
+        return _between_dirichlets(q, p)
+    for closed_form in (_registered, _to_normal) if p.index is None else ():
+        try:
+            return closed_form(q, p)
+        except NotImplementedError:
+            continue
+    if q.kind == "boolean" and q.given.shape[1] <= MAX_ENUMERATED_COMPONENTS:
+        return _by_enumeration(q, p)
+    raise NotImplementedError
+
+
+def _between_dirichlets(q: PinnedDirichlet, p: RowPrior) -> Tensor:
+    alpha = p.base.concentration if p.index is None else p.base.concentration[p.index]
+    log_known = torch.where(q.given > 0, q.given, KNOWN_ZERO).log()
+    expected_log = torch.where(q.known, log_known, q.rest.log() + q.expected_log_shares())
+    return -q.entropy() - ((alpha - 1) * expected_log - alpha.lgamma()).sum(-1) - alpha.sum(-1).lgamma()
+
+
+def _registered(q: Pinned, p: RowPrior) -> Tensor:
+    """Torch's own table, entry by entry where both distributions allow it."""
+    ours, theirs, known = entrywise(q.base), entrywise(p.base), q.known
+    if ours is None or theirs is None:
+        ours, theirs, known = q.base, p.base, q.known.all(-1)
+        if (q.known.any(-1) != known).any():
+            raise NotImplementedError
+    divergence = dist.kl_divergence(ours, theirs)
+    if known.any():
+        value = torch.where(
+            q.known, q.given, q.base.mean.detach().round() if q.kind == "boolean" else q.base.mean
+        )
+        divergence = torch.where(
+            known, -theirs.log_prob(interior(p.base, p.kind, value, q.known)), divergence
+        )
+    return divergence.reshape(len(known), -1).sum(-1)
+
+
+def _to_normal(q: Pinned, p: RowPrior) -> Tensor:
+    """A normal's log density is quadratic, so q's moments give its expectation."""
+    if not isinstance(entrywise(p.base) or p.base, dist.Normal | dist.MultivariateNormal):
+        raise NotImplementedError
+    ours, theirs = q.moments(), analytic_moments(p.base)
+    if ours is None or theirs is None:
+        raise NotImplementedError
+    return 0.5 * (torch.linalg.inv(theirs[1]) * ours[1]).sum((-2, -1)) - p.log_prob(ours[0]) - q.entropy()
+
+
+def presence_patterns(like: Tensor) -> Tensor:
+    """Every row of zeros and ones: 2^C x C."""
+    return like.new_tensor(list(itertools.product((0.0, 1.0), repeat=like.shape[-1])))
+
+
+def _by_enumeration(q: Pinned, p: RowPrior) -> Tensor:
+    patterns = presence_patterns(q.given)[:, None]
+    possible = ((patterns == q.given) | ~q.known).all(-1)
+    log_q = q.log_prob(patterns)
+    return (possible * log_q.exp() * (log_q - p.log_prob(patterns))).sum(0)

@@ -1,0 +1,175 @@
+"""The guide's families for sites with one value per row. Each holds parameters for all N rows.
+
+A family also knows the loss's curvature in its own parameters, which preconditions ``fit``. For a
+normal q the curvature in the mean is (1 + d loss / d log scale) / scale^2, and the others follow suit.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch import distributions as dist
+
+from pyro_wsgplvm.model.pinned import has_partly_known_rows
+from pyro_wsgplvm.model.supports import entry_support, entrywise, kind_of
+
+Index = Tensor | slice
+MAX_LOG_CONCENTRATION = 21.0  # beyond 1e9 the entropy's gamma functions lose their digits
+
+
+def _excess(gradient: Tensor | None, factor: Any = 1.0) -> Any:
+    """How many times too wide q is, in variance."""
+    return 1.0 if gradient is None else (1 + factor * gradient).clamp_min(0.5)
+
+
+class Family(nn.Module):
+    """``forward(index)`` gives the distribution of those rows."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.loc = nn.Parameter(torch.zeros_like(like))
+
+    def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
+        """Set some rows from a mean and a standard deviation (n x C). Call without gradients."""
+        raise NotImplementedError
+
+    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+        """For each parameter, from its value and its latest gradient."""
+        raise NotImplementedError
+
+
+class Normal(Family):
+    """Independent normals, carried to the support by its standard transform."""
+
+    def __init__(self, like: Tensor, support: Any = dist.constraints.real) -> None:
+        super().__init__(like)
+        self.support = support
+        self.log_scale = nn.Parameter(torch.zeros_like(like))
+
+    def forward(self, index: Index) -> dist.Distribution:
+        entries: dist.Distribution = dist.Normal(
+            self.loc[index], self.log_scale[index].exp(), validate_args=False
+        )
+        if not isinstance(self.support, type(dist.constraints.real)):
+            entries = dist.TransformedDistribution(entries, dist.biject_to(self.support), validate_args=False)
+        return dist.Independent(entries, 1, validate_args=False)
+
+    def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
+        low, high = (
+            getattr(self.support, "lower_bound", -torch.inf),
+            getattr(self.support, "upper_bound", torch.inf),
+        )
+        mean = mean.clamp(low + 0.5 * spread, high - 0.5 * spread)
+        transform = dist.biject_to(self.support)
+        self.loc[index] = transform.inv(mean)
+        self.log_scale[index] = (
+            spread.log() - transform.log_abs_det_jacobian(self.loc[index], mean)
+        ).clamp_max(0 if hasattr(self.support, "lower_bound") else torch.inf)
+
+    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+        excess = _excess(self.log_scale.grad)
+        variance = (2 * self.log_scale).exp()
+        return {self.loc: variance / excess, self.log_scale: torch.full_like(variance, 0.5) / excess}
+
+
+class LogNormal(Normal):
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like, dist.constraints.positive)
+
+    def forward(self, index: Index) -> dist.Distribution:
+        entries = dist.LogNormal(self.loc[index], self.log_scale[index].exp(), validate_args=False)
+        return dist.Independent(entries, 1, validate_args=False)
+
+
+class Gamma(LogNormal):
+    """``loc`` is the log mean, and ``log_scale`` the log coefficient of variation."""
+
+    def forward(self, index: Index) -> dist.Distribution:
+        log_shape = (-2 * self.log_scale[index]).clamp_max(MAX_LOG_CONCENTRATION)
+        entries = dist.Gamma(log_shape.exp(), (log_shape - self.loc[index]).exp(), validate_args=False)
+        return dist.Independent(entries, 1, validate_args=False)
+
+
+class MultivariateNormal(Normal):
+    """Similar pure spectra make the weights' errors correlated."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like)
+        self.coupling = nn.Parameter(like.new_zeros(*like.shape, like.shape[1]))
+
+    def _factor(self, index: Index) -> Tensor:
+        scale = self.log_scale[index].exp()
+        return (self.coupling[index].tril(-1) + torch.diag_embed(torch.ones_like(scale))) * scale[:, None]
+
+    def forward(self, index: Index) -> dist.Distribution:
+        return dist.MultivariateNormal(self.loc[index], scale_tril=self._factor(index), validate_args=False)
+
+    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+        own = super().inverse_curvatures()
+        return own | {self.coupling: own[self.loc][:, :, None] / (2 * self.log_scale).exp()[:, None]}
+
+
+class Dirichlet(Family):
+    """``loc`` holds the logits of the mean, and ``log_total`` the log of the total concentration."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like)
+        self.log_total = nn.Parameter(torch.zeros_like(like[:, :1]))
+
+    def _concentration(self, index: Index) -> Tensor:
+        return (
+            self.loc[index].log_softmax(-1) + self.log_total[index].clamp_max(MAX_LOG_CONCENTRATION)
+        ).exp()
+
+    def forward(self, index: Index) -> dist.Distribution:
+        return dist.Dirichlet(self._concentration(index), validate_args=False)
+
+    def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
+        self.loc[index] = mean.maximum(0.5 * spread).log().log_softmax(-1)
+        share = self.loc[index].exp()
+        total = (share * (1 - share)).sum(-1, True) / spread.square().sum(-1, True) - 1
+        self.log_total[index] = total.clamp_min(mean.shape[1]).log()
+
+    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+        factor = 2 / max(self.loc.shape[1] - 1, 1)
+        excess = _excess(self.log_total.grad, -factor)
+        alpha = self._concentration(slice(None))
+        # The likelihood's curvature in a logit falls with the square of the share, the entropy's does not.
+        curvature = 1 + excess * alpha * (alpha / alpha.sum(-1, True) * self.loc.shape[1]).clamp_max(1)
+        return {self.loc: 1 / curvature, self.log_total: torch.full_like(self.log_total, factor) / excess}
+
+
+class Classes(Family):
+    def forward(self, index: Index) -> dist.Distribution:
+        return dist.OneHotCategorical(logits=self.loc[index], validate_args=False)
+
+    def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
+        self.loc[index] = mean.clamp(1e-6, 1).log()
+
+    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+        steepness = 0 if self.loc.grad is None else self.loc.grad.abs()
+        return {self.loc: torch.ones_like(self.loc) / (0.25 + steepness)}
+
+
+class Presence(Classes):
+    def forward(self, index: Index) -> dist.Distribution:
+        return dist.Independent(
+            dist.Bernoulli(logits=self.loc[index], validate_args=False), 1, validate_args=False
+        )
+
+    def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
+        self.loc[index] = mean.logit(eps=1e-6)
+
+
+def family_for(prior: dist.Distribution, given: Tensor) -> Family:
+    """The family for weights with this prior's support."""
+    kind = kind_of(prior)
+    if kind == "real":
+        return Normal(given) if has_partly_known_rows(given) else MultivariateNormal(given)
+    if kind == "positive":
+        return (
+            Gamma(given) if isinstance(entrywise(prior), dist.Gamma | dist.Exponential) else LogNormal(given)
+        )
+    if kind == "interval":
+        return Normal(given, entry_support(prior))
+    return {"simplex": Dirichlet, "one_hot": Classes, "boolean": Presence}[kind](given)

@@ -1,0 +1,163 @@
+"""The noise and the kernels' parameters: each is learned, fixed, or sampled from a prior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro.contrib.gp import kernels as gp_kernels
+from pyro.distributions import TorchDistribution
+from torch import Tensor, nn
+from torch.distributions import Distribution, constraints, transform_to
+
+from pyro_wsgplvm.gp.kernels import RBF, Kernel
+from pyro_wsgplvm.model.supports import cast
+
+
+class Hyperparameters(nn.Module):
+    """Called, it returns every value by name, in the units of the data."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.unconstrained = nn.ParameterDict()
+        self.supports: dict[str, Any] = {}
+        self.limits: dict[str, tuple[float, float]] = {}
+        self.priors: dict[str, Any] = {}
+
+    def add(
+        self, name: str, value: Tensor, support: Any = constraints.positive, *, learn: bool = True
+    ) -> None:
+        self.supports[name] = support
+        self.unconstrained[name] = nn.Parameter(transform_to(support).inv(value).clone(), requires_grad=learn)
+
+    def set_prior(self, name: str, prior: Any) -> None:
+        if name not in self.supports:
+            raise ValueError(f"kernel_priors names {name!r}, but the parameters are {sorted(self.supports)}.")
+        self.priors[name] = prior
+        self.unconstrained[name].requires_grad_(False)  # it stays as the guide's starting value
+
+    def point(self, name: str) -> Tensor:
+        value = transform_to(self.supports[name])(self.unconstrained[name])
+        return value.clamp(*self.limits[name]) if name in self.limits else value
+
+    @torch.no_grad()
+    def set(self, name: str, value: Any) -> None:
+        parameter = self.unconstrained[name]
+        value = torch.as_tensor(value, dtype=parameter.dtype, device=parameter.device)
+        parameter.copy_(transform_to(self.supports[name]).inv(value))
+
+    def forward(self) -> dict[str, Tensor]:
+        return {
+            name: self._sample(name) if name in self.priors else self.point(name) for name in self.supports
+        }
+
+    def _sample(self, name: str) -> Tensor:
+        like, prior = self.unconstrained[name], self.priors[name]
+        prior = cast(prior if isinstance(prior, Distribution) else prior(), like)
+        batch_dims = like.dim() - len(prior.event_shape)
+        prior = torch.distributions.Independent(prior.expand(like.shape[:batch_dims]), batch_dims)
+        value = pyro.sample(name, Sampleable(prior))
+        if value.numel() != like.numel():
+            raise ValueError(
+                f"{name} cannot be sampled in parallel. Use parallel=False or vectorize_particles=False."
+            )
+        return value.reshape(like.shape)
+
+
+class Sampleable(TorchDistribution):
+    """Lets ``pyro.sample`` take a plain torch distribution."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, base: Distribution) -> None:
+        self.base, self.has_rsample = base, base.has_rsample
+        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self.base.support
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.base.rsample(sample_shape) if self.has_rsample else self.base.sample(sample_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.base.log_prob(value)
+
+
+@dataclass(frozen=True)
+class KernelTemplate:
+    """A user's kernel without its parameters, which the model holds under names that start with ``prefix``.
+
+    A ``pyro.contrib.gp`` kernel would otherwise share them with its namesakes through the global store.
+    """
+
+    prefix: str
+    kernel: Any  # None is an RBF over all input dimensions
+    dimensions: int
+
+    @classmethod
+    def adopt(cls, prefix: str, kernel: Any, dimensions: int, owner: Hyperparameters) -> "KernelTemplate":
+        if not callable(kernel):
+            raise TypeError(
+                f"The {prefix} kernel must be a pyro.contrib.gp kernel or a callable, not {kernel!r}."
+            )
+        active = list(getattr(kernel, "active_dims", range(dimensions)))
+        if max(active) >= dimensions or (hasattr(kernel, "input_dim") and len(active) < dimensions):
+            raise ValueError(
+                f"The {prefix} kernel reads the dimensions {active}. Give it input_dim={dimensions}."
+            )
+        stripped = _strip(prefix, kernel, owner)
+        plain_rbf = type(kernel) is gp_kernels.RBF and active == list(range(dimensions))
+        return cls(prefix, None if plain_rbf else stripped, dimensions)
+
+    def bind(self, values: dict[str, Tensor]) -> Kernel:
+        if self.kernel is not None:
+            return _bind(self.prefix, self.kernel, values)
+        lengthscale = values[f"{self.prefix}_lengthscale"]
+        variance = values.get(f"{self.prefix}_variance", lengthscale.new_ones(()))
+        return RBF(variance.reshape(()), lengthscale.expand(self.dimensions))
+
+
+def _strip(prefix: str, kernel: Any, owner: Hyperparameters) -> Any:
+    """Hand the kernel's parameters to ``owner``, and return a copy that lacks them."""
+    if not isinstance(kernel, nn.Module):
+        return kernel
+    priors, constrained = getattr(kernel, "_priors", {}), getattr(kernel, "_pyro_params", {})
+    names = []
+    for stored, parameter in kernel.named_parameters(recurse=False):
+        name, value, support = (
+            stored.removesuffix("_unconstrained"),
+            parameter.detach().double(),
+            constraints.real,
+        )
+        if name in constrained:
+            support = constrained[name][0]
+            value = transform_to(support)(value)
+        if name.removesuffix("_map") in priors:
+            name = name.removesuffix("_map")
+        elif any(name.startswith(f"{sampled}_") for sampled in priors):
+            raise ValueError(f"Leave out autoguide() on the {prefix} kernel: WSGPLVMGuide guides its priors.")
+        owner.add(f"{prefix}_{name}", value, support, learn=parameter.requires_grad)
+        if name in priors:
+            owner.set_prior(f"{prefix}_{name}", priors[name])
+        names.append(name)
+    children = {name: _strip(f"{prefix}_{name}", child, owner) for name, child in kernel.named_children()}
+    return _copy_with(
+        kernel, _parameters={}, _pyro_params={}, _pyro_samples={}, _modules=children, _adopted=names
+    )
+
+
+def _bind(prefix: str, kernel: Any, values: dict[str, Tensor]) -> Any:
+    if not isinstance(kernel, nn.Module):
+        return kernel
+    children = {name: _bind(f"{prefix}_{name}", child, values) for name, child in kernel.named_children()}
+    own = {name: values[f"{prefix}_{name}"] for name in vars(kernel)["_adopted"]}
+    return _copy_with(kernel, _modules=children, **own)
+
+
+def _copy_with(module: nn.Module, **attributes: Any) -> nn.Module:
+    duplicate = object.__new__(type(module))
+    vars(duplicate).update(vars(module), **attributes)
+    if "_pyro_context" in vars(duplicate):
+        vars(duplicate)["_pyro_context"] = type(vars(module)["_pyro_context"])()
+    return duplicate
