@@ -126,3 +126,14 @@ def signal_moments(
         if q.right is not None:
             variance = variance @ (process.wavelength.matrix[0] @ q.right).square().T
     return mean, variance + process.conditional_variance(r, h)
+
+
+def total_variance(process: Process, q: InducingPosterior, r: Tensor, h: Tensor) -> Tensor:
+    """The variance of ``signal_moments`` summed over the channels (n), without forming it."""
+    if len(process.wavelength.kernels) > 1:
+        return signal_moments(process, q, r, h)[1].sum(1)
+    spread = q.scale.square()
+    if q.right is not None:
+        spread = spread * (process.wavelength.matrix[0] @ q.right).square().sum(0)
+    through_u = (process.design(r, h) @ q.left).square() @ spread.sum(1)
+    return through_u + process.conditional_variance(r, h, total=True)[:, 0]

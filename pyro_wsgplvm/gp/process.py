@@ -5,7 +5,7 @@ K counts distinct kernels: 1 if the components share one, else C. The inducing v
 (C F) x L and standard normal, and f_c(h, .) = W_c u_c^T phi_c(h) plus an independent remainder.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -55,24 +55,29 @@ class LatentBasis:
         """... x A to ... x K x F."""
         return self.with_static(self.varying_features(h))
 
-    def jacobian(self, h: Tensor) -> Tensor:
-        """d phi / d h, from n x A to n x A x K x F."""
+    def features_and_slopes(self, h: Tensor) -> tuple[Tensor, Tensor]:
+        """phi (n x K x F) and d phi / d h (n x A x K x F), for n x A."""
         if not self.kernels:
-            return h.new_zeros(len(h), 0, 1, self.size)
-        slopes = [
-            self._slope(kernel, h) @ white.T
-            for kernel, white in zip(self.kernels, self.whiteners, strict=True)
+            return self.features(h), h.new_zeros(len(h), 0, 1, self.size)
+        whiteners = torch.nn.functional.pad(self.whiteners, (0, 0, self.size - len(self.inducing), 0))
+        parts = [
+            self._kernel_and_slopes(k, h) @ white.T for k, white in zip(self.kernels, whiteners, strict=True)
         ]
-        return torch.nn.functional.pad(torch.stack(slopes, 2), (self.size - len(self.inducing), 0))
+        both = parts[0][:, :, None] if len(parts) == 1 else torch.stack(parts, 2)
+        if self.static_variance is not None:
+            both[:, 0, :, 0] = self.static_variance.sqrt()
+        return both[:, 0], both[:, 1:]
 
-    def _slope(self, kernel: Kernel, h: Tensor) -> Tensor:
-        """d k(h, Z) / d h: n x A x points."""
+    def _kernel_and_slopes(self, kernel: Kernel, h: Tensor) -> Tensor:
+        """k(h, Z), and then its derivatives in h: n x (1 + A) x points."""
+        values = kernel(h, self.inducing)[:, None]
         if isinstance(kernel, RBF):
-            offsets = (self.inducing.T - h[:, :, None]) / kernel.lengthscale[:, None] ** 2
-            return kernel(h, self.inducing)[:, None] * offsets
+            precision = kernel.lengthscale**-2
+            offsets = (self.inducing * precision).T - (h * precision)[:, :, None]
+            return torch.cat([values, offsets.mul_(values)], 1)
         steps = DIFFERENCE_STEP * torch.eye(h.shape[1], dtype=h.dtype, device=h.device)
         changes = [kernel(h + step, self.inducing) - kernel(h - step, self.inducing) for step in steps]
-        return torch.stack(changes, 1) / (2 * DIFFERENCE_STEP)
+        return torch.cat([values, torch.stack(changes, 1) / (2 * DIFFERENCE_STEP)], 1)
 
     def prior_variance(self, h: Tensor) -> Tensor:
         """k(h, h), from ... x A to ... x K."""
@@ -133,6 +138,9 @@ class Process:
     def inducing_shape(self) -> tuple[int, int]:
         return self.num_components * self.latent.size, self.wavelength.size
 
+    def with_latent_inducing(self, points: Tensor) -> "Process":
+        return replace(self, latent=replace(self.latent, inducing=points))
+
     def design(self, r: Tensor, h: Tensor) -> Tensor:
         """z = r (x) phi(h): ... x (C F)."""
         return (r[..., None] * self.latent.features(h)).flatten(-2)
@@ -144,12 +152,13 @@ class Process:
         by_component = u.unflatten(-2, (self.num_components, self.latent.size))
         return (by_component @ self.wavelength.matrix.mT).flatten(-3, -2)
 
-    def conditional_variance(self, r: Tensor, h: Tensor) -> Tensor:
-        """The variance of sum_c r_c f_c(h, .) given u: ... x M."""
-        shape = (self.num_components, -1)
-        prior = r.square() * self.latent.prior_variance(h)
-        explained = r.square() * self.latent.features(h).square().sum(-1)
+    def conditional_variance(self, r: Tensor, h: Tensor, *, total: bool = False) -> Tensor:
+        """The variance of sum_c r_c f_c(h, .) given u: ... x M, or its sum over channels, ... x 1."""
+        prior, explained = (
+            (part.sum(1, True) if total else part).expand(self.num_components, -1)
+            for part in (self.wavelength.prior_variance, self.wavelength.explained_variance)
+        )
         return (
-            prior @ self.wavelength.prior_variance.expand(shape)
-            - explained @ self.wavelength.explained_variance.expand(shape)
+            (r.square() * self.latent.prior_variance(h)) @ prior
+            - (r.square() * self.latent.features(h).square().sum(-1)) @ explained
         ).clamp_min(0)

@@ -14,6 +14,7 @@ from pyro_wsgplvm.model.pinned import has_partly_known_rows
 from pyro_wsgplvm.model.supports import entry_support, entrywise, kind_of
 
 Index = Tensor | slice
+Gradients = dict[Tensor, Tensor]  # of the loss, by parameter
 MAX_LOG_CONCENTRATION = 21.0  # beyond 1e9 the entropy's gamma functions lose their digits
 
 
@@ -33,7 +34,7 @@ class Family(nn.Module):
         """Set some rows from a mean and a standard deviation (n x C). Call without gradients."""
         raise NotImplementedError
 
-    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+    def inverse_curvatures(self, gradients: Gradients) -> dict[Tensor, Tensor]:
         """For each parameter, from its value and its latest gradient."""
         raise NotImplementedError
 
@@ -66,8 +67,8 @@ class Normal(Family):
             spread.log() - transform.log_abs_det_jacobian(self.loc[index], mean)
         ).clamp_max(0 if hasattr(self.support, "lower_bound") else torch.inf)
 
-    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
-        excess = _excess(self.log_scale.grad)
+    def inverse_curvatures(self, gradients: Gradients) -> dict[Tensor, Tensor]:
+        excess = _excess(gradients.get(self.log_scale))
         variance = (2 * self.log_scale).exp()
         return {self.loc: variance / excess, self.log_scale: torch.full_like(variance, 0.5) / excess}
 
@@ -104,8 +105,8 @@ class MultivariateNormal(Normal):
     def forward(self, index: Index) -> dist.Distribution:
         return dist.MultivariateNormal(self.loc[index], scale_tril=self._factor(index), validate_args=False)
 
-    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
-        own = super().inverse_curvatures()
+    def inverse_curvatures(self, gradients: Gradients) -> dict[Tensor, Tensor]:
+        own = super().inverse_curvatures(gradients)
         return own | {self.coupling: own[self.loc][:, :, None] / (2 * self.log_scale).exp()[:, None]}
 
 
@@ -130,9 +131,9 @@ class Dirichlet(Family):
         total = (share * (1 - share)).sum(-1, True) / spread.square().sum(-1, True) - 1
         self.log_total[index] = total.clamp_min(mean.shape[1]).log()
 
-    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
+    def inverse_curvatures(self, gradients: Gradients) -> dict[Tensor, Tensor]:
         factor = 2 / max(self.loc.shape[1] - 1, 1)
-        excess = _excess(self.log_total.grad, -factor)
+        excess = _excess(gradients.get(self.log_total), -factor)
         alpha = self._concentration(slice(None))
         # The likelihood's curvature in a logit falls with the square of the share, the entropy's does not.
         curvature = 1 + excess * alpha * (alpha / alpha.sum(-1, True) * self.loc.shape[1]).clamp_max(1)
@@ -146,8 +147,8 @@ class Classes(Family):
     def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
         self.loc[index] = mean.clamp(1e-6, 1).log()
 
-    def inverse_curvatures(self) -> dict[Tensor, Tensor]:
-        steepness = 0 if self.loc.grad is None else self.loc.grad.abs()
+    def inverse_curvatures(self, gradients: Gradients) -> dict[Tensor, Tensor]:
+        steepness = gradients[self.loc].abs() if self.loc in gradients else 0
         return {self.loc: torch.ones_like(self.loc) / (0.25 + steepness)}
 
 

@@ -1,0 +1,114 @@
+"""The schedules that take a model and guide from a start to an optimum."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.inference import starts
+from pyro_wsgplvm.inference.objective import Objective
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.supports import kind_of
+
+WINDOW = 20  # steps over which progress is judged
+POLISH_STEPS = 300
+PAPER_ADAM_STEPS = 100
+PAPER_ANNEALING_STEPS = 20
+
+
+@dataclass
+class Run:
+    """One restart. It records each step as (stage, seconds, bound)."""
+
+    guide: WSGPLVMGuide
+    max_steps: int
+    tolerance: float  # nats a step, for each entry of the spectra
+    on_step: Callable[[str, float], None] | None = None
+    history: list[tuple[str, float, float]] = field(default_factory=list)
+    converged: bool = False
+    began: float = field(default_factory=time.perf_counter)
+
+    def record(self, stage: str, bound: float) -> None:
+        self.history.append((stage, time.perf_counter() - self.began, bound))
+        if self.on_step is not None:
+            self.on_step(stage, bound)
+
+    def follow(self, stage: str, bounds: Iterable[float]) -> None:
+        for bound in bounds:
+            self.record(stage, bound)
+
+    def climb(
+        self,
+        stage: str,
+        steps: int,
+        *,
+        rows: Tensor | None = None,
+        only: Iterable[Tensor] | None = None,
+        hold: Iterable[Tensor] = (),
+    ) -> Objective:
+        """L-BFGS until the bound levels off. With fixed draws the extra sites' spreads would run away."""
+        objective = Objective(self.guide, rows=rows, only=only, hold=[*hold, *self.guide.extras.log_scales])
+        spectra = self.guide.model.spectra
+        least_gain = self.tolerance * WINDOW * spectra.shape[1] * len(spectra if rows is None else rows)
+        bounds: list[float] = []
+        for bound in objective.lbfgs(steps):
+            self.record(stage, bound)
+            bounds.append(bound)
+            if len(bounds) > WINDOW and bound - bounds[-1 - WINDOW] < least_gain:
+                break
+        self.converged = len(bounds) <= steps
+        return objective
+
+    def finish(self) -> None:
+        """Everything together. A random loss then gets Adam steps with fresh draws and a falling rate."""
+        if self.climb("joint", self.max_steps).noisy:
+            steps = min(POLISH_STEPS, self.max_steps)
+            rates = (0.05 * (1 + math.cos(math.pi * step / steps)) for step in range(steps))
+            self.follow("polish", Objective(self.guide).adam(rates, scaled=True))
+            self.converged = self.converged or steps == POLISH_STEPS
+
+
+def _labelled_rows(guide: WSGPLVMGuide) -> Tensor | None:
+    """The rows whose weights are all known, if they can be fitted alone and are not all the rows."""
+    weights = guide.model.weights
+    complete = ~weights.isnan().any(1)
+    if complete.all() or guide.weight_guide is not None or not weights[complete].bool().any(0).all():
+        return None
+    return complete.nonzero()[:, 0]
+
+
+def staged(run: Run, restart: int) -> None:
+    """Fit the labelled rows, solve each other row from its nearest labelled ones, then fit everything."""
+    guide = run.guide
+    starts.vary(guide, restart)
+    labelled = _labelled_rows(guide)
+    if labelled is not None:
+        run.climb("labelled rows", run.max_steps // 2, rows=labelled)
+        starts.place_other_rows(guide, labelled)
+    run.finish()
+
+
+def paper(run: Run, restart: int) -> None:
+    """Odgers et al.: Adam on the hyperparameters, noise annealing, then everything. Classes skip the first."""
+    guide = run.guide
+    hyperparameters = guide.model.signals.hyperparameters
+    starts.as_in_paper(guide)
+    shared = [*hyperparameters.parameters(), *guide.extras.parameters()]
+    noise = hyperparameters.unconstrained["noise"]
+    high = float(hyperparameters.point("noise").detach())
+    if kind_of(guide.distributions()["r"].base) != "one_hot":
+        run.follow(
+            "hyperparameters", Objective(guide, only=shared).adam([0.05] * PAPER_ADAM_STEPS, scaled=False)
+        )
+    low = min(float(hyperparameters.point("noise").detach()), guide.model.start.residual_variance**0.5)
+    for level in np.geomspace(high, low, PAPER_ANNEALING_STEPS):
+        hyperparameters.set("noise", level)
+        run.climb("annealing", min(WINDOW, run.max_steps), hold=[noise])
+    run.finish()
+
+
+PROCEDURES = {"staged": staged, "paper": paper}

@@ -1,0 +1,86 @@
+"""Where a restart begins, and where rows without labels join it."""
+
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.inference.frozen import at_medians, fitted_process, fitted_rows, solver_of
+from pyro_wsgplvm.inference.row_inference import RowInference
+from pyro_wsgplvm.inference.streaming import CHUNK_ROWS
+from pyro_wsgplvm.model import start
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
+
+SITES = ("r", "h", "conditions")
+LATENT_SCATTER = 0.5
+
+
+def _learned_hyperparameters(guide: WSGPLVMGuide, ending: str) -> list[str]:
+    own = guide.model.signals.hyperparameters
+    return [
+        name for name, value in own.unconstrained.items() if name.endswith(ending) and value.requires_grad
+    ]
+
+
+@torch.no_grad()
+def vary(guide: WSGPLVMGuide, restart: int) -> None:
+    """The first restart keeps the linear start. The others scatter its latents and lengthscales."""
+    if restart == 0:
+        return
+    signals = guide.model.signals
+    if "h" in guide.families:
+        loc = guide.families["h"].loc
+        loc.add_(LATENT_SCATTER * torch.randn_like(loc)).div_((1 + LATENT_SCATTER**2) ** 0.5)
+    signals.latent_inducing.add_(0.3 * torch.randn_like(signals.latent_inducing))
+    for name in _learned_hyperparameters(guide, "lengthscale"):
+        value = signals.hyperparameters.point(name)
+        spread = 0.5 if name.startswith("latent") else 0.1
+        signals.hyperparameters.set(name, value * (spread * torch.randn_like(value)).exp())
+
+
+@torch.no_grad()
+def as_in_paper(guide: WSGPLVMGuide) -> None:
+    """The paper's random start, with its unit variances read as the spectra's own power."""
+    model, own = guide.model, guide.model.signals.hyperparameters
+    power = float(start.thinned(model.spectra).square().nanmean())
+    if own.unconstrained["noise"].requires_grad:
+        own.set("noise", power**0.5)
+    for name in _learned_hyperparameters(guide, "variance"):
+        if not name.startswith("wavelength"):
+            own.set(name, power * torch.empty_like(own.point(name)).uniform_(0.5, 1))
+    for name in _learned_hyperparameters(guide, "lengthscale"):
+        if name.startswith("latent"):
+            own.set(name, torch.empty_like(own.point(name)).uniform_(0.5, 5.5).sqrt())
+    model.signals.latent_inducing.normal_()
+    if "h" in guide.families:
+        guide.families["h"].log_scale.zero_()
+    if "r" in guide.families:
+        draws = model.priors()["r"].expand((len(model.weights),)).sample((64,))
+        guide.families["r"].start(slice(None), draws.mean(0), draws.std(0).clamp_min(1e-6))
+
+
+@torch.no_grad()
+def place_other_rows(guide: WSGPLVMGuide, labelled: Tensor) -> None:
+    """Start every other row at its own solution under the fit to the labelled rows."""
+    model, process = guide.model, fitted_process(guide)
+    solver = solver_of(process, guide.optimal_inducing(process, labelled), fitted_rows(guide), labelled)
+    infer = RowInference(solver, at_medians(guide, model.priors))
+    widths = [model.given(site).shape[1] for site in SITES]
+    for index in model.weights.isnan().any(1).nonzero()[:, 0].split(CHUNK_ROWS):
+        given = torch.cat([model.given(site)[index] for site in SITES], 1)
+        estimate = infer(model.spectra[index], given, index)
+        # A factorised q is as narrow as each entry's posterior with the others held.
+        variance = estimate.covariance.diagonal(dim1=1, dim2=2).minimum(1 / estimate.curvature)
+        spread = variance.sqrt().maximum(1e-4 * infer.normal.rows(index).spread)
+        for site, mean, own in zip(
+            SITES, estimate.mean.split(widths, 1), spread.split(widths, 1), strict=True
+        ):
+            if site in guide.families:
+                guide.families[site].start(index, mean, own)
+        _impute(guide, index, solver.reconstruct(estimate.mean))
+
+
+def _impute(guide: WSGPLVMGuide, index: Tensor, reconstruction: Tensor) -> None:
+    model = guide.model
+    if len(model.imputed):
+        missing_rows = model.spectra.isnan().nonzero()[:, 0]
+        gaps = reconstruction[model.spectra[index].isnan()]
+        model.imputed[torch.isin(missing_rows, index)] = gaps / model.imputed_unit

@@ -1,0 +1,122 @@
+"""Work through spectra a chunk at a time, so that a memory-mapped image is never loaded whole."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import joblib
+import numpy as np
+from tqdm.auto import tqdm
+
+from pyro_wsgplvm.arrays import ArrayLike, as_array, refuse_infinite
+from pyro_wsgplvm.inference.parallel import as_finished, is_serial
+
+CHUNK_ROWS = 2048
+CHUNKS_A_TASK = 8  # a task carries the model to its worker, so it should be worth the trip
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class SpectraSource:
+    """Spectra along the last axis of an array, whatever its leading ``shape``."""
+
+    values: np.ndarray
+    name: str
+
+    @classmethod
+    def of(cls, name: str, spectra: ArrayLike, channels: int) -> "SpectraSource":
+        plain = (
+            isinstance(spectra, np.ndarray)
+            and spectra.dtype.kind in "fiub"
+            and not np.ma.isMaskedArray(spectra)
+        )
+        values = np.asarray(spectra) if plain else as_array(name, spectra)
+        if values.ndim < 2:
+            raise ValueError(
+                f"{name} has shape {values.shape}. Reshape your data: one spectrum is {name}[None]."
+            )
+        if values.shape[-1] != channels:
+            raise ValueError(
+                f"{name} has {values.shape[-1]} channels, but the model was fitted on {channels}. "
+                "Give the same channels along the last axis, NaN where one is missing."
+            )
+        if not values.size:
+            raise ValueError(f"{name} has shape {values.shape}. Give at least one spectrum.")
+        return cls(values, name)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    def __len__(self) -> int:
+        return int(np.prod(self.shape))
+
+    def read(self, rows: slice) -> np.ndarray:
+        """A float64 copy. A transposed cube cannot be flattened without copying all of it, so it is indexed."""
+        index = (
+            rows if self.values.ndim == 2 else np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
+        )
+        block = np.array(self.values[index], dtype=np.float64, order="C")
+        refuse_infinite(self.name, block, rows.start)
+        return block
+
+
+def _slices(start: int, stop: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+Work = Callable[..., Arrays]
+
+
+def _run(work: Work, chunks: list[tuple[np.ndarray, ...]]) -> list[Arrays]:
+    return [work(*chunk) for chunk in chunks]
+
+
+def _results(
+    work: Work, read: Callable[[slice], tuple[np.ndarray, ...]], chunks: list[slice], n_jobs: int | None
+) -> Iterator[tuple[slice, Arrays]]:
+    per_task = 1 if is_serial(n_jobs) else CHUNKS_A_TASK
+    for wave in _slices(0, len(chunks), per_task * joblib.effective_n_jobs(n_jobs)):
+        batches = [chunks[part] for part in _slices(wave.start, wave.stop, per_task)]
+        tasks = [partial(_run, work, [read(rows) for rows in batch]) for batch in batches]
+        for number, results in as_finished(tasks, n_jobs):
+            yield from zip(batches[number], results, strict=True)
+
+
+def stream(
+    work: Work,
+    source: SpectraSource,
+    *per_row: np.ndarray,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    chunk_rows: int = CHUNK_ROWS,
+) -> Arrays:
+    """Gather ``work(spectra, *per_row)`` over all chunks. The results have one row for each spectrum."""
+
+    def read(rows: slice) -> tuple[np.ndarray, ...]:
+        return source.read(rows), *(values[rows] for values in per_row)
+
+    gathered: Arrays = {}
+    chunks = _slices(0, len(source), chunk_rows)
+    with tqdm(total=len(source), unit=" spectra", disable=not progress, delay=1) as bar:
+        for rows, result in _results(work, read, chunks, n_jobs):
+            for name, values in result.items():
+                if name not in gathered:
+                    gathered[name] = np.empty((len(source), *values.shape[1:]), values.dtype)
+                gathered[name][rows] = values
+            bar.update(rows.stop - rows.start)
+    return gathered
+
+
+def per_row(name: str, values: ArrayLike | None, source: SpectraSource, width: int) -> np.ndarray:
+    """Known values as one row for each spectrum, all NaN if there are none."""
+    if values is None:
+        return np.broadcast_to(np.nan, (len(source), width))
+    if not width:
+        raise ValueError(f"{name} were given, but the model was fitted without them. Leave them out.")
+    array = as_array(name, values)
+    if array.shape not in ((*source.shape, width), source.shape if width == 1 else None):
+        raise ValueError(
+            f"{name} has shape {array.shape}. It needs {(*source.shape, width)}, NaN where unknown."
+        )
+    return array.reshape(-1, width)
