@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .numerals import Notation, StoredNumber, unwrapped
+from .numerals import TO_ASCII, Notation, StoredNumber, unwrapped
 from .vocabulary import UNIT_PATTERN, is_axis_header, letters, unit_in
 
 LABEL = re.compile(
@@ -71,7 +71,7 @@ def channel_families(cells: Sequence[str] | np.ndarray, decimal: str = ".") -> l
     """Group the cells that could label channels by their prefix, the likeliest group first."""
     groups: dict[str, dict[int, re.Match[str]]] = defaultdict(dict)
     for position, cell in enumerate(cells):
-        if len(cell) < 60 and (match := LABEL.fullmatch(unwrapped(cell))):
+        if len(cell) < 60 and (match := LABEL.fullmatch(unwrapped(cell).translate(TO_ASCII))):
             groups[letters(match["prefix"] or "")][position] = match
     families = [
         _family(prefix, matches, cells, decimal)

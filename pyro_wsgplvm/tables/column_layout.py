@@ -8,7 +8,7 @@ from .channels import Channels, channel_families
 from .grid import Grid
 from .layout import Layout, named_channels
 from .messages import TableError, quoted
-from .numerals import is_missing, looks_numeric
+from .numerals import is_missing, is_rule, looks_numeric
 from .options import Options
 from .records import align_row_names, check_lengths
 from .vocabulary import is_axis_header, is_index_header, is_sample_header, unit_in
@@ -122,7 +122,7 @@ def _described_rows(grid: Grid, axis: AxisColumn, header: int | None) -> list[in
         if lost_wavelength and (positions[0] < row < positions[-1] or not label):
             raise TableError(f"{grid.place(row, axis.index)}: {quoted(label)} is not a wavelength.")
         under_header = header is not None and row > header
-        if label and (all(cells) or (under_header and any(cells))):
+        if label and not is_rule([label, *cells]) and (all(cells) or (under_header and any(cells))):
             rows.append(row)
     return rows
 

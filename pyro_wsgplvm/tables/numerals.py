@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 MISSING_LABELS = frozenset(
@@ -62,6 +63,12 @@ def looks_numeric(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING_NUMBERS
+
+
+def is_rule(cells: Iterable[str]) -> bool:
+    """Recognise a line of dashes, which underlines a header or says that there are no units."""
+    text = "".join(cells)
+    return bool(text) and not text.strip("-–—=_")
 
 
 def unwrapped(cell: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .grid import Grid
 from .messages import TableError, counted, option
-from .numerals import is_missing, looks_numeric
+from .numerals import is_missing, is_rule, looks_numeric
 from .vocabulary import is_sample_header, is_summary_label
 
 
@@ -61,12 +61,14 @@ def check_lengths(table: Grid, rows: list[int], last_needed: int, notes: list[st
 
 
 def _is_furniture(table: Grid, row: int, channels: np.ndarray) -> bool:
-    """Recognise remarks, a line of units, a repeated header and samples that were never scanned."""
+    """Recognise remarks, a line of units or dashes, a repeated header and samples that were never scanned."""
     cells = table.cells[row]
     if np.array_equal(cells, table.cells[0]):
         return True
     if any(looks_numeric(cells[column]) for column in channels):
         return False
+    if is_rule(cells[[0, *channels]]) and not any(map(looks_numeric, cells)):
+        return True
     if cells[0].startswith("#") and not is_missing(cells[0]):
         return True
     if not table.filled[row, channels].any():

@@ -35,6 +35,7 @@ def find_reference_table(
     if not matches.any():
         raise TableError(
             f"None of the sample names ({listed(dict.fromkeys(samples.names), 3)}) occurs in {grid.source}. "
+            "Check that it has a record for each sample, with a column of their names. "
             f"If those are not the names, choose others with {option('sample_column', 'NAME')}."
         )
     if _names_run_across(grid, matches):

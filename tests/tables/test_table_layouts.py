@@ -21,6 +21,10 @@ SAME_SPECTRA = {
     "spaces and commas": ("ID  850  852  854\n a  0,5  0,7  0,2\n b  0,4  0,9  0,1", "ab", NM),
     "grouped headers": ("ID;998;1.000;1.002\na;0,5;0,7;0,2\nb;0,4;0,9;0,1", "ab", [998, 1000, 1002]),
     "units row": ("ID,850,852,854\n,AU,AU,AU\na,.5,.7,.2\nb,.4,.9,.1", "ab", NM),
+    "dashes for units": ("ID,fat,850,852,854\n-,%,-,-,-\na,1,.5,.7,.2\nb,2,.4,.9,.1", "ab", NM),
+    "underlined header": ("ID 850 852 854\n== === === ===\na .5 .7 .2\nb .4 .9 .1", "ab", NM),
+    "full-width digits": ("ID,８５０．０,852,854\na,.5,.7,.2\nb,.4,.9,.1", "ab", NM),
+    "columns, full-width digits": ("wl,a,b\n８５０．０,.5,.4\n852,.7,.9\n854,.2,.1", "ab", NM),
     "two files in one": ("ID,850,852,854\na,.5,.7,.2\nID,850,852,854\nb,.4,.9,.1", "ab", NM),
     "summary": ("ID,850,852,854\na,.5,.7,.2\nb,.4,.9,.1\nMean,.45,.8,.15\n\nRows,2", "ab", NM),
     "axis word in the corner": ("Wavelength,850,852,854\na,.5,.7,.2\nb,.4,.9,.1", "ab", NM),
@@ -101,6 +105,17 @@ def test_reference_rows_of_a_column_layout_become_metadata(read):
     table = read("Sample,a,b\nfat,1.5,\nkind,x,y\n850,.5,.4\n852,.7,.9\n854,.2,.1\nwater,60%,70%\n")
     np.testing.assert_array_equal(table.numbers(["fat", "water"]), [[1.5, 60], [np.nan, 70]])
     assert table.labels("kind").tolist() == ["x", "y"]
+
+
+def test_a_line_of_dashes_is_no_reference_row(read):
+    table = read("wl,a,b\n-,-,-\n850,.5,.4\n852,.7,.9\n854,.2,.1\n")
+    assert table.metadata.columns.empty
+    assert "row 2: - - -" in " ".join(table.notes)
+
+
+def test_a_named_sample_of_dashes_is_a_missing_spectrum(read):
+    table = read("ID,850,852,854\nc,-,-,-\na,.5,.7,.2\n")
+    assert table.spectra.loc["c"].isna().all()
 
 
 def test_a_preamble_as_wide_as_a_single_spectrum_is_not_its_header(read):
