@@ -32,7 +32,7 @@ class Source:
         return ValueError(f"{path} is not as published: {problem}. Get it again from {self.url}")
 
     def read_text(self, path: Path, *, columns: int) -> NDArray[np.float64]:
-        """Read N x `columns` finite numbers, separated by blanks or tabs."""
+        """Read N x `columns` finite numbers, separated by blanks, tabs, commas or semicolons."""
         lines = enumerate(_decode(path.read_bytes()).splitlines(), start=1)
         try:
             rows = [_parse(line, number, columns) for number, line in lines if line.strip()]
@@ -63,7 +63,10 @@ def _decode(content: bytes) -> str:
 
 
 def _parse(line: str, number: int, columns: int) -> list[float]:
-    values = [_number(field, number) for field in line.split()]
+    # Only one separator counts, so that a decimal comma never splits a number in two.
+    separator = ";" if ";" in line else "," if len(line.split()) == 1 else None
+    fields = line.strip().rstrip(",;").split(separator)
+    values = [_number(field.strip('"'), number) for field in fields]
     if len(values) != columns:
         raise ValueError(f"line {number} has {len(values)} numbers, not {columns}")
     return values

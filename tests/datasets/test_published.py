@@ -85,6 +85,7 @@ def test_text_saved_by_another_editor_reads_the_same(oil_folder, encoding, newli
         ("DataVdn.txt", "1 2 3", "line 1 has 3 numbers, not 12"),
         ("DataVdn.txt", "<html>", "line 1 has '<html>'"),
         ("DataVdnFrctns.txt", "\n0,1 0,2", "line 2 has '0,1'"),
+        ("DataVdnFrctns.txt", "0,1;0,2", "line 1 has '0,1'"),
         ("DataVdnFrctns.txt", "nan 0.2", "line 1 has 'nan'"),
         ("DataVdnFrctns.txt", "10 20", "row 1 should have two fractions"),
         ("DataVdnLbls.txt", "1 1 0", "row 1 should have one 1"),
@@ -97,7 +98,7 @@ def test_damaged_text_is_explained(oil_folder, name, text, problem):
         load_oil_flow(oil_folder)
 
 
-@pytest.mark.parametrize(("suffix", "delimiter"), [("tsv", "\t"), ("txt", "  ")])
+@pytest.mark.parametrize(("suffix", "delimiter"), [("tsv", "\t"), ("txt", "  "), ("txt", ","), ("txt", ";")])
 def test_rock_has_one_hot_classes_and_the_first_channels(tmp_path, suffix, delimiter):
     write_rocks(tmp_path, ROCKS, suffix, delimiter)
     data = load_rock(tmp_path)
@@ -107,6 +108,11 @@ def test_rock_has_one_hot_classes_and_the_first_channels(tmp_path, suffix, delim
     assert_array_equal(data.weights, np.eye(4)[[0, 3, 1]])
     assert data.metadata["class"].tolist() == ["mafic", "schist", "quartzite"]
     assert data.test.tolist() == [False, False, True]
+
+
+def test_quoted_numbers_read_the_same(oil_folder):
+    np.savetxt(oil_folder / "DataTrn.txt", READINGS[:3], fmt='"%g"', delimiter="\t")
+    assert_array_equal(load_oil_flow(oil_folder).spectra, READINGS)
 
 
 def test_rock_refuses_an_unknown_class(tmp_path):
