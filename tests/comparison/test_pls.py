@@ -9,20 +9,32 @@ from pyro_wsgplvm.baselines import PLS, PLSDA
 from pyro_wsgplvm.datasets import load_tecator, simulate_toy
 
 
-def test_size_error_and_predictions_match_a_grid_search():
+@pytest.mark.parametrize("scales", [[False], [True], [False, True]])
+def test_size_error_and_predictions_match_a_grid_search(scales):
     data = simulate_toy(num_known=40, num_unknown=10)
     X, y, new = data.spectra[:40], data.weights[:40, 0], data.spectra[40:]
     search = GridSearchCV(
-        PLSRegression(scale=False),
-        {"n_components": range(1, 8)},
+        PLSRegression(),
+        {"n_components": range(1, 8), "scale": scales},
         cv=KFold(5, shuffle=True, random_state=0),
         scoring="neg_mean_squared_error",
     ).fit(X, y)
-    model = PLS(max_components=7).fit(X, y)
+    model = PLS(max_components=7, scale=scales[0] if len(scales) == 1 else None).fit(X, y)
     mean, std = model.predict(new, return_std=True)
     assert model.num_components_ == search.best_params_["n_components"]
+    assert model.scale_ == search.best_params_["scale"]
     assert_allclose(mean, search.predict(new))
     assert_allclose(std**2, -search.best_score_)
+
+
+def test_scaling_is_chosen_for_a_faint_signal_and_spares_flat_channels():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(60, 8)) * [1e-3, *[1] * 7], np.full(60, 0.1)])
+    y = 1e3 * X[:, 0]
+    model = PLS(max_components=4).fit(X, y)
+    X[:, -1] += 1e-6
+    assert model.scale_
+    assert_allclose(model.predict(X), y, atol=0.05)
 
 
 def test_error_on_tecator():
