@@ -66,7 +66,8 @@ def check_weights(weights: Tensor, prior: Distribution) -> Tensor:
     if (known & ~inside).any():
         row, column = (known & ~inside).nonzero()[0].tolist()
         raise ValueError(
-            f"weights has {weights[row, column]:g} at row {row}, column {column}, outside the prior's support. {mend}."
+            f"weights has {weights[row, column]:g} at row {row}, column {column}, "
+            f"outside the prior's support. {mend}."
         )
     return _complete_fractions(weights) if kind in ("simplex", "one_hot") else weights
 
@@ -77,8 +78,9 @@ def _complete_fractions(weights: Tensor) -> Tensor:
     if wrong.any():
         row = int(wrong.nonzero()[0, 0])
         raise ValueError(
-            f"weights sums to {1 - float(rest[row]):g} in row {row}, but the prior's support is fractions that sum "
-            "to 1. Divide each row by its sum, add a column for the remainder, or choose another weight_prior."
+            f"weights sums to {1 - float(rest[row]):g} in row {row}, but the prior's support is fractions "
+            "that sum to 1. Divide each row by its sum, add a column for the remainder, "
+            "or choose another weight_prior."
         )
     determined = weights.isnan() & ((open_entries == 1) | (rest < 1e-9))
     return torch.where(determined, torch.where(rest < 1e-9, 0.0, rest), weights)
@@ -91,8 +93,8 @@ def check_identified(weights: Tensor, components: list[Any]) -> None:
     if absent.any():
         column = int(absent.nonzero()[0, 0])
         raise ValueError(
-            f"weights has no known row that contains component {components[column]!r} (column {column}), so its "
-            "signal cannot be learned. Add a known sample that contains it, or drop the column."
+            f"weights has no known row that contains component {components[column]!r} (column {column}), "
+            "so its signal cannot be learned. Add a known sample that contains it, or drop the column."
         )
 
 

@@ -5,11 +5,12 @@ import itertools
 import torch
 from torch import Tensor
 from torch import distributions as dist
+from torch.distributions.kl import _KL_REGISTRY
 
-from pyro_wsgplvm.model.known import RowPrior
+from pyro_wsgplvm.model.known import RULED_OUT, RowPrior
 from pyro_wsgplvm.model.moments import analytic_moments
 from pyro_wsgplvm.model.pinned import Pinned, PinnedClasses, PinnedDirichlet
-from pyro_wsgplvm.model.supports import KNOWN_ZERO, entrywise, interior
+from pyro_wsgplvm.model.supports import KNOWN_ZERO, entrywise
 
 MAX_ENUMERATED_COMPONENTS = 10
 
@@ -24,7 +25,9 @@ def analytic_divergence(q: Pinned, p: RowPrior) -> Tensor:
         return (q.base.probs * log_ratio.masked_fill(q.base.probs == 0, 0)).sum(-1)
     if isinstance(q, PinnedDirichlet) and type(p.base).log_prob is dist.Dirichlet.log_prob:
         return _between_dirichlets(q, p)
-    for closed_form in (_registered, _to_normal) if p.index is None else ():
+    if q.kind == "boolean" and entrywise(q.base) is not None and entrywise(p.base) is not None:
+        return _between_presences(q, p)
+    for closed_form in (_registered, _to_normal) if p.index is None and _has_known_density(p.base) else ():
         try:
             return closed_form(q, p)
         except NotImplementedError:
@@ -34,10 +37,27 @@ def analytic_divergence(q: Pinned, p: RowPrior) -> Tensor:
     raise NotImplementedError
 
 
+def _has_known_density(prior: dist.Distribution) -> bool:
+    """False for a user's subclass that changes ``log_prob``: its parent's closed forms would be wrong."""
+    author = next(cls for cls in type(entrywise(prior) or prior).__mro__ if "log_prob" in vars(cls))
+    stock = author.__module__.partition(".")[0] in ("torch", "pyro")
+    return stock or any(issubclass(second, author) for _, second in _KL_REGISTRY)
+
+
+def _between_presences(q: Pinned, p: RowPrior) -> Tensor:
+    """Torch's own formula is infinite for a component that the prior says is always there, or never."""
+    entries, mean = p.base.base_dist, torch.where(q.known, q.given, q.base.mean)
+    absent, present = (entries.log_prob(mean.new_full((), value)).clamp_min(RULED_OUT) for value in (0, 1))
+    if p.index is not None:
+        absent, present = absent[p.index], present[p.index]
+    return -q.entropy() - (mean * present + (1 - mean) * absent).sum(-1)
+
+
 def _between_dirichlets(q: PinnedDirichlet, p: RowPrior) -> Tensor:
     alpha = p.base.concentration if p.index is None else p.base.concentration[p.index]
-    log_known = torch.where(q.given > 0, q.given, KNOWN_ZERO).log()
-    expected_log = torch.where(q.known, log_known, q.rest.log() + q.expected_log_shares())
+    scored = torch.where(q.given > 0, q.given, KNOWN_ZERO)
+    total = (scored * q.known).sum(-1, True) + q.rest * q.open[:, None]  # rounded fractions miss 1
+    expected_log = torch.where(q.known, scored.log(), q.rest.log() + q.expected_log_shares()) - total.log()
     return -q.entropy() - ((alpha - 1) * expected_log - alpha.lgamma()).sum(-1) - alpha.sum(-1).lgamma()
 
 
@@ -50,12 +70,8 @@ def _registered(q: Pinned, p: RowPrior) -> Tensor:
             raise NotImplementedError
     divergence = dist.kl_divergence(ours, theirs)
     if known.any():
-        value = torch.where(
-            q.known, q.given, q.base.mean.detach().round() if q.kind == "boolean" else q.base.mean
-        )
-        divergence = torch.where(
-            known, -theirs.log_prob(interior(p.base, p.kind, value, q.known)), divergence
-        )
+        value = torch.where(q.known, q.given, q.base.mean.round() if q.kind == "boolean" else q.base.mean)
+        divergence = torch.where(known, -theirs.log_prob(p.scorable(value, q.known)), divergence)
     return divergence.reshape(len(known), -1).sum(-1)
 
 

@@ -87,16 +87,15 @@ class CollapsedELBO(ELBO):
         for name, q in rows.items():
             divergence, methods[f"{name} kl"] = self._divergence(q, model[name]["fn"])
             bound = bound - divergence.sum()
+        traces.require_independent(bound, set(traces.CORE_SITES), "a prior or a hyperparameter")
 
         undrawn = {"u"} | {name for name, q in rows.items() if isinstance(q, Pinned) and not q.has_rsample}
-        for sign, sites in ((1, model), (-1, guide)):
-            for name, site in sites.items():
-                if name not in traces.CORE_SITES and not site["infer"].get("_deterministic"):
-                    log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
-                    traces.require_independent(log_prob, undrawn, f"the site {name!r}")
-                    bound = bound + sign * detach_provenance(log_prob).sum()
-                    random = not site["is_observed"] or traces.get_provenance(log_prob)
-                    methods.setdefault(name, MONTE_CARLO if random else ANALYTIC)
+        for sign, name, site in traces.further_sites(model, guide):
+            log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+            traces.require_independent(log_prob, undrawn, f"the site {name!r}")
+            bound = bound + sign * detach_provenance(log_prob).sum()
+            random = not site["is_observed"] or traces.get_provenance(log_prob)
+            methods.setdefault(name, MONTE_CARLO if random else ANALYTIC)
         return _Estimate(bound, methods)
 
     def _divergence(self, q: Pinned | Tensor, prior: RowPrior) -> tuple[Tensor, str]:

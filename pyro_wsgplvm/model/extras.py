@@ -61,6 +61,8 @@ class ExtraSites(nn.Module):
                 f"The prior's site {name!r} is discrete, which has no automatic guide. "
                 "Sum it out with MixtureSameFamily, or write a guide of your own."
             )
+        if any(frame.full_size not in (None, frame.size) for frame in site["cond_indep_stack"]):
+            raise ValueError(f"The prior's site {name!r} is in a subsampled plate. Sample all of the plate.")
         transform = biject_to(prior.support)
         if start is not None and prior.support.check(start).all():
             loc = transform.inv(start)
@@ -94,7 +96,9 @@ class ExtraSites(nn.Module):
                 for frame in site.plates:
                     if frame.vectorized:
                         if frame.name not in plates:
-                            plates[frame.name] = pyro.plate(frame.name, frame.size, dim=frame.dim)
+                            plates[frame.name] = pyro.plate(
+                                frame.name, frame.size, dim=frame.dim, device=str(self.locs[0].device)
+                            )
                         stack.enter_context(plates[frame.name])
                 values[site.name] = pyro.sample(site.name, q)
         return values

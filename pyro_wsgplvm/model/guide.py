@@ -16,7 +16,7 @@ from pyro_wsgplvm.model.extras import ExtraSites
 from pyro_wsgplvm.model.inducing import InducingNormal, LearnedInducing
 from pyro_wsgplvm.model.pinned import Pinned, pin
 from pyro_wsgplvm.model.row_moments import row_moments
-from pyro_wsgplvm.model.supports import cast, kind_of
+from pyro_wsgplvm.model.supports import cast, kind_of, require_same_space
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
 START_LATENT_SPREAD = 0.1**0.5
@@ -59,6 +59,8 @@ class WSGPLVMGuide(nn.Module):
                     self.families[site] = families.Normal(model.given(site))
                 elif weight_guide is None:
                     self.families[site] = families.family_for(prior, model.weights)
+                else:
+                    require_same_space(site, self._own_weights(weight_guide).base, prior)
             self._start_rows(discrete=kind_of(prior) in ("one_hot", "boolean"))
         self.inducing: LearnedInducing | None = None
         if not collapsed:
@@ -86,6 +88,7 @@ class WSGPLVMGuide(nn.Module):
         spread = 0.1 * weights.std(0, correction=0) + 0.01 * weights.abs().mean(0) + 1e-12
         for site, family in self.families.items():
             mean = means[site]
+            assert isinstance(family, families.Family)
             family.start(
                 slice(None), mean, spread.expand_as(mean) if site == "r" else 0 * mean + START_LATENT_SPREAD
             )
@@ -105,12 +108,20 @@ class WSGPLVMGuide(nn.Module):
                 raise ValueError(
                     "A weight_guide covers all rows, so it cannot be used with rows or subsample_size."
                 )
-            result["r"] = pin(cast(self.weight_guide(), self.model.weights), self.model.weights)
+            result["r"] = self._own_weights(self.weight_guide)
         return result
+
+    def _own_weights(self, weight_guide: Callable[[], Distribution]) -> Pinned:
+        q = weight_guide() if callable(weight_guide) else None
+        if not isinstance(q, Distribution):
+            raise TypeError("weight_guide must be a callable without arguments that returns a distribution.")
+        return pin(cast(q, self.model.weights), self.model.weights)
 
     def hyperparameters(self, extras: dict[str, Tensor] | None = None) -> dict[str, Tensor]:
         """Their values, given those of the extra sites, which default to their medians."""
         extras, own = self.extras.medians() if extras is None else extras, self.model.signals.hyperparameters
+        for name in own.priors:
+            own.require_single(name, extras[name])
         return {
             name: extras[name].reshape(own.point(name).shape) if name in own.priors else own.point(name)
             for name in own.supports

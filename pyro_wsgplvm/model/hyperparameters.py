@@ -1,6 +1,8 @@
 """The noise and the kernels' parameters: each is learned, fixed, or sampled from a prior."""
 
+import inspect
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyro
@@ -11,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, constraints, transform_to
 
 from pyro_wsgplvm.gp.kernels import RBF, Kernel
-from pyro_wsgplvm.model.supports import cast
+from pyro_wsgplvm.model.supports import cast, kind_of
 
 
 class Hyperparameters(nn.Module):
@@ -51,17 +53,42 @@ class Hyperparameters(nn.Module):
             name: self._sample(name) if name in self.priors else self.point(name) for name in self.supports
         }
 
-    def _sample(self, name: str) -> Tensor:
+    def prior(self, name: str) -> Distribution:
+        """Over the whole parameter. This runs any sample statements in a user's callable."""
         like, prior = self.unconstrained[name], self.priors[name]
-        prior = cast(prior if isinstance(prior, Distribution) else prior(), like)
-        batch_dims = like.dim() - len(prior.event_shape)
-        prior = torch.distributions.Independent(prior.expand(like.shape[:batch_dims]), batch_dims)
-        value = pyro.sample(name, Sampleable(prior))
-        if value.numel() != like.numel():
+        prior = prior() if callable(prior) and not isinstance(prior, Distribution) else prior
+        if not isinstance(prior, Distribution):
+            raise TypeError(
+                f"The prior for {name} must be a distribution, or a callable that returns one, "
+                f"not {type(prior).__name__}."
+            )
+        shape, batch_dims = prior.batch_shape + prior.event_shape, like.dim() - len(prior.event_shape)
+        fits = all(size in (1, own) for size, own in zip(shape[::-1], like.shape[::-1], strict=False))
+        if len(shape) > like.dim() or not fits or prior.event_shape != like.shape[batch_dims:]:
+            raise ValueError(
+                f"The prior for {name} has shape {tuple(shape)}. It must be () or {tuple(like.shape)}."
+            )
+        return torch.distributions.Independent(cast(prior, like).expand(like.shape[:batch_dims]), batch_dims)
+
+    def check_priors(self) -> None:
+        """Refuse a prior that lets a positive parameter go negative."""
+        for name in self.priors:
+            prior = self.prior(name)
+            if hasattr(self.supports[name], "lower_bound") and kind_of(prior) == "real":
+                raise ValueError(
+                    f"The prior for {name} allows negative values. Use one such as LogNormal or Gamma."
+                )
+
+    def require_single(self, name: str, value: Tensor) -> None:
+        if value.numel() != self.unconstrained[name].numel():
             raise ValueError(
                 f"{name} cannot be sampled in parallel. Use parallel=False or vectorize_particles=False."
             )
-        return value.reshape(like.shape)
+
+    def _sample(self, name: str) -> Tensor:
+        value, like = pyro.sample(name, Sampleable(self.prior(name))), self.unconstrained[name]
+        self.require_single(name, value)
+        return value.reshape(like.shape).to(like)
 
 
 class Sampleable(TorchDistribution):
@@ -101,13 +128,15 @@ class KernelTemplate:
             raise TypeError(
                 f"The {prefix} kernel must be a pyro.contrib.gp kernel or a callable, not {kernel!r}."
             )
+        _require_kernel_signature(prefix, kernel)
         active = list(getattr(kernel, "active_dims", range(dimensions)))
         if max(active) >= dimensions or (hasattr(kernel, "input_dim") and len(active) < dimensions):
             raise ValueError(
                 f"The {prefix} kernel reads the dimensions {active}. Give it input_dim={dimensions}."
             )
         stripped = _strip(prefix, kernel, owner)
-        plain_rbf = type(kernel) is gp_kernels.RBF and active == list(range(dimensions))
+        adopted = all(f"{prefix}_{name}" in owner.supports for name in ("variance", "lengthscale"))
+        plain_rbf = type(kernel) is gp_kernels.RBF and active == list(range(dimensions)) and adopted
         return cls(prefix, None if plain_rbf else stripped, dimensions)
 
     def bind(self, values: dict[str, Tensor]) -> Kernel:
@@ -116,6 +145,14 @@ class KernelTemplate:
         lengthscale = values[f"{self.prefix}_lengthscale"]
         variance = values.get(f"{self.prefix}_variance", lengthscale.new_ones(()))
         return RBF(variance.reshape(()), lengthscale.expand(self.dimensions))
+
+
+def _require_kernel_signature(prefix: str, kernel: Any) -> None:
+    signature = inspect.signature(kernel.forward if isinstance(kernel, nn.Module) else kernel)
+    try:
+        signature.bind(None, None), signature.bind(None, diag=True)
+    except TypeError:
+        raise TypeError(f"The {prefix} kernel must take the arguments (x, z=None, diag=False).") from None
 
 
 def _strip(prefix: str, kernel: Any, owner: Hyperparameters) -> Any:
@@ -141,18 +178,31 @@ def _strip(prefix: str, kernel: Any, owner: Hyperparameters) -> Any:
         if name in priors:
             owner.set_prior(f"{prefix}_{name}", priors[name])
         names.append(name)
-    children = {name: _strip(f"{prefix}_{name}", child, owner) for name, child in kernel.named_children()}
+    for name, value in {**vars(kernel), **kernel._buffers}.items():
+        if isinstance(value, Tensor) and value.is_floating_point():  # fixed, but follows dtype and device
+            owner.add(f"{prefix}_{name}", value.detach().double(), constraints.real, learn=False)
+            names.append(name)
+    children = {name: _strip(f"{prefix}_{name}", child, owner) for name, child in kernel._modules.items()}
+    absent = {name: None for name, parameter in kernel._parameters.items() if parameter is None}
     return _copy_with(
-        kernel, _parameters={}, _pyro_params={}, _pyro_samples={}, _modules=children, _adopted=names
+        kernel, _parameters=absent, _pyro_params={}, _pyro_samples={}, _modules=children, _adopted=names
     )
 
 
 def _bind(prefix: str, kernel: Any, values: dict[str, Tensor]) -> Any:
     if not isinstance(kernel, nn.Module):
         return kernel
-    children = {name: _bind(f"{prefix}_{name}", child, values) for name, child in kernel.named_children()}
+    children = {name: _bind(f"{prefix}_{name}", child, values) for name, child in kernel._modules.items()}
     own = {name: values[f"{prefix}_{name}"] for name in vars(kernel)["_adopted"]}
-    return _copy_with(kernel, _modules=children, **own)
+    bound = _copy_with(kernel, _modules=children, **own)
+    stationary = isinstance(kernel, gp_kernels.Isotropy) and type(kernel).__module__.startswith("pyro.")
+    return _copy_with(bound, forward=partial(_centred, bound)) if stationary else bound
+
+
+def _centred(kernel: Any, x: Tensor, z: Tensor | None = None, diag: bool = False) -> Tensor:
+    """Pyro expands the squared distance, which cancels for a narrow band far from zero."""
+    centre = (x if z is None else z).detach().mean(0)
+    return kernel(x - centre, None if z is None else z - centre, diag=diag)
 
 
 def _copy_with(module: nn.Module, **attributes: Any) -> nn.Module:

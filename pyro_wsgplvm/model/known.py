@@ -8,13 +8,14 @@ import math
 from typing import Any
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import ExpandedDistribution, TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints, transform_to
 
 from pyro_wsgplvm.model.supports import entry_support, interior, kind_of
 
 TINY = 1e-300
+RULED_OUT = -1e4  # as a logit this is probability 0, without the NaN gradients of -inf
 
 
 def remainder(given: Tensor) -> Tensor:
@@ -35,6 +36,7 @@ class RowDistribution(TorchDistribution):
     """A distribution over n rows, built on ``base``, whose draws hold the known entries."""
 
     arg_constraints: dict[str, Any] = {}
+    base: Any
 
     def __init__(self, base: Distribution, given: Tensor) -> None:
         self.base, self.given, self.known, self.kind = base, given, ~given.isnan(), kind_of(base)
@@ -42,11 +44,11 @@ class RowDistribution(TorchDistribution):
         super().__init__(given.shape[:1], given.shape[1:], validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:
+    def support(self) -> Any:
         return self.base.support
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:
-        return self if tuple(batch_shape) == self.batch_shape else super().expand(batch_shape)
+        return self if tuple(batch_shape) == self.batch_shape else _RepeatedRows(self, batch_shape)
 
     def _draw(self, sample_shape: Any) -> Tensor:
         base = self.base if self.base.batch_shape == self.batch_shape else self.base.expand(self.batch_shape)
@@ -61,19 +63,42 @@ class RowDistribution(TorchDistribution):
             return self.rsample(sample_shape)
 
 
-class RowPrior(RowDistribution):
-    """The prior of the rows ``index`` (None: all). ``base`` may be shared, or cover all N rows."""
+class _RepeatedRows(ExpandedDistribution):
+    """Rows inside outer plates, such as that of vectorised particles."""
 
-    def __init__(self, base: Distribution, given: Tensor, index: Tensor | None = None) -> None:
-        self.index = index if base.batch_shape.numel() > 1 else None
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        # Pyro's own assumes scalar values.
+        classes = self.base_dist.enumerate_support(expand=False)
+        classes = classes.reshape(len(classes), *(1,) * len(self.batch_shape), -1)
+        return classes.expand(-1, *self.shape()) if expand else classes
+
+
+class RowPrior(RowDistribution):
+    """The prior of the rows ``index`` (None: all). ``base`` may be shared, or cover all N rows.
+
+    ``all_given`` is ``given`` for all N rows. ``minibatch`` says that the index changes between calls.
+    """
+
+    def __init__(
+        self,
+        base: Distribution,
+        given: Tensor,
+        index: Tensor | None = None,
+        *,
+        all_given: Tensor | None = None,
+        minibatch: bool = False,
+    ) -> None:
+        self.index = index if math.prod(base.batch_shape) > 1 else None
+        self.all_given, self.minibatch = given if all_given is None else all_given, minibatch
         super().__init__(base, given)
         self.has_enumerate_support = self.kind == "one_hot" and base.has_enumerate_support
 
     @property
     def support(self) -> constraints.Constraint:
-        if self.kind in ("one_hot", "boolean") or not self.known.any():
-            return self.base.support
-        return _KnownSupport(entry_support(self.base), self.given)
+        entries = entry_support(self.base)
+        if self.kind in ("one_hot", "boolean") or self.all_given.isnan().all():
+            return entries if entries.event_dim else constraints.independent(entries, 1)
+        return _KnownSupport(entries, self.given, self.minibatch)
 
     def _draw(self, sample_shape: Any) -> Tensor:
         if self.kind == "one_hot":
@@ -86,35 +111,43 @@ class RowPrior(RowDistribution):
         return self.base.sample(sample_shape)[..., self.index, :]
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
-        classes = torch.eye(self.given.shape[1]).to(self.given)[:, None]
+        classes = torch.diag(self.given.new_ones(self.given.shape[1]))[:, None]
         return classes.expand(-1, *self.given.shape) if expand else classes
 
     def class_log_probs(self) -> Tensor:
         """n x C, for a one-hot prior."""
-        classes = torch.eye(self.given.shape[1], dtype=self.given.dtype, device=self.given.device)
-        return self.base_log_prob(classes[:, None].expand(-1, *self.given.shape)).T
+        return self.base_log_prob(self.enumerate_support()).T.clamp_min(RULED_OUT)
 
-    def base_log_prob(self, value: Tensor) -> Tensor:
+    def scorable(self, value: Tensor, known: Tensor) -> Tensor:
+        """``value``, with its known entries where the prior's density is finite."""
+        unit = self.all_given.nan_to_num().amax().clamp_min(TINY) if self.kind == "positive" else 1.0
+        return interior(self.base, self.kind, value, known, unit)
+
+    def base_log_prob(self, value: Tensor, known: Tensor | None = None) -> Tensor:
+        """The density of the plain prior. The entries marked ``known`` may lie on its support's edge."""
         if self.index is None:
-            return self.base.log_prob(value)
+            return self.base.log_prob(value if known is None else self.scorable(value, known))
         # Distributions cannot be indexed in general, so score all N rows and keep ours.
-        everyone = self.base.sample().expand(*value.shape[:-2], -1, -1).index_copy(-2, self.index, value)
+        with torch.random.fork_rng(devices=[]):
+            filler = self.base.sample()
+        everyone = filler.expand(*value.shape[:-2], -1, -1).index_copy(-2, self.index, value)
+        if known is not None:
+            everyone = self.scorable(everyone, known.new_ones(filler.shape).index_copy(0, self.index, known))
         return self.base.log_prob(everyone)[..., self.index]
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = value.to(self.given.dtype).expand(torch.broadcast_shapes(value.shape, self.given.shape))
         if self.kind == "one_hot":
             ruled_out = ((value == 1) & (self.given == 0)).any(-1)
-            return self.base_log_prob(value) - 1e4 * ruled_out
-        value = torch.where(self.known, self.given, value)
-        return self.base_log_prob(interior(self.base, self.kind, value, self.known))
+            return self.base_log_prob(value).clamp_min(RULED_OUT) + RULED_OUT * ruled_out
+        return self.base_log_prob(torch.where(self.known, self.given, value), self.known)
 
 
 class _KnownSupport(constraints.Constraint):
     event_dim = 1
 
-    def __init__(self, entries: Any, given: Tensor) -> None:
-        self.entries, self.given = entries, given
+    def __init__(self, entries: Any, given: Tensor, minibatch: bool) -> None:
+        self.entries, self.given, self.minibatch = entries, given, minibatch
 
     def check(self, value: Tensor) -> Tensor:
         return ((value == self.given) | (self.given.isnan() & value.isfinite())).all(-1)
@@ -128,13 +161,22 @@ class _KnownTransform(Transform):
     bijective = True
     domain = constraints.real_vector
 
-    def __init__(self, support: _KnownSupport) -> None:
-        super().__init__()
+    def __init__(self, support: _KnownSupport, cache_size: int = 0) -> None:
+        if support.minibatch:
+            raise ValueError(
+                "An autoguide would pin every minibatch to the known entries of the first. "
+                "Use WSGPLVMGuide(model, collapsed=False), or leave out subsample_size."
+            )
+        super().__init__(cache_size)
+        self.support = support
         self.codomain, self.given, self.unknown = support, support.given, support.given.isnan()
         self.entries = None if support.entries.event_dim else biject_to(support.entries)
         # On the simplex the coordinates are log ratios to each row's first unknown entry.
         self.reference = self.unknown & (self.unknown.cumsum(-1) == 1) & (self.entries is None)
         self.active = self.unknown & ~self.reference
+
+    def with_cache(self, cache_size: int = 1) -> Transform:
+        return _KnownTransform(self.support, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
         if self.entries is not None:

@@ -61,8 +61,15 @@ class IntegratedSpectra(TorchDistribution):
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, process: Process, spectra: Tensor, imputed: Tensor | None) -> None:
+    def __init__(
+        self,
+        process: Process,
+        spectra: Tensor,
+        imputed: Tensor | None,
+        inputs: dict[str, Tensor] | None = None,
+    ) -> None:
         self.process, self.spectra, self.imputed = process, spectra, imputed
+        self.inputs = inputs or {}  # what the model received from its sites, which the trace must show too
         super().__init__(spectra.shape[:1], spectra.shape[1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Independent, OneHotCategorical
 
-from pyro_wsgplvm.model.known import TINY, RowDistribution, fill, remainder
+from pyro_wsgplvm.model.known import RULED_OUT, TINY, RowDistribution, fill, remainder
 from pyro_wsgplvm.model.moments import analytic_moments
 from pyro_wsgplvm.model.supports import entrywise
-
-RULED_OUT = -1e4  # as a logit this is probability 0, without the NaN gradients of -inf
 
 
 class Pinned(RowDistribution):

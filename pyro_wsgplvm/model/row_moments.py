@@ -38,7 +38,8 @@ def latent_moments(site: str, q: Pinned | Tensor) -> Moments:
     normal = entrywise(q.base)
     if not isinstance(normal, Normal):
         raise ValueError(
-            f"CollapsedELBO needs q({site}) to be Normal(...).to_event(1), not {type(normal or q.base).__name__}. "
+            f"CollapsedELBO needs q({site}) to be Normal(...).to_event(1), "
+            f"not {type(normal or q.base).__name__}. "
             "For another family, use a guide that samples u, with Trace_ELBO."
         )
     if not q.known.any():

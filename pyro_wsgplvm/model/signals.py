@@ -1,6 +1,5 @@
 """The Gaussian process prior of the pure signals, with its learnable parts."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from pyro_wsgplvm.model.start import LinearStart, grid_step
 
 LATENT_LENGTHSCALE_LIMITS = (1e-3, 1e4)  # those of unused dimensions would grow without end
 NOISE_FLOOR = 1e-6  # of the signal; the bound has no maximum on noise-free data
+KERNEL_LISTS = (list, tuple, nn.ModuleList)
 SQUARE_MATRICES = 10  # alive at once, with their gradients
 
 
@@ -81,7 +81,7 @@ class SignalPrior(nn.Module):
         return [KernelTemplate("wavelength", None, self.locations.shape[1])]
 
     def _adopt(self, axis: str, kernel: Any, dimensions: int) -> list[KernelTemplate]:
-        if not isinstance(kernel, Sequence):
+        if not isinstance(kernel, KERNEL_LISTS):
             return [KernelTemplate.adopt(axis, kernel, dimensions, self.hyperparameters)]
         if len(kernel) != self.num_components:
             raise ValueError(
@@ -126,7 +126,8 @@ def require_room(
     if dense:
         require_memory(
             SQUARE_MATRICES * (left * wavelength_points) ** 2,
-            f"A wavelength kernel per component, with {components} x {latent_points} x {wavelength_points} inducing values,",
+            f"A wavelength kernel per component, "
+            f"with {components} x {latent_points} x {wavelength_points} inducing values,",
             "Share one wavelength_kernel, or lower num_latent_inducing or num_wavelength_inducing.",
         )
     require_memory(

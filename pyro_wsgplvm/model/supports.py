@@ -1,12 +1,12 @@
 """Read a user's distribution: its support, its shape as a prior over a row, and its tensors."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform, constraints
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
 
 Kind = Literal["simplex", "one_hot", "boolean", "real", "positive", "interval"]
 KNOWN_ZERO = 1e-6  # a density may be infinite at 0, so a known zero is scored here
@@ -14,7 +14,7 @@ KNOWN_ZERO = 1e-6  # a density may be infinite at 0, so a known zero is scored h
 
 def entry_support(distribution: Distribution) -> Any:
     """The support, without the wrappers that ``to_event`` and mixtures add."""
-    support = distribution.support
+    support: Any = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
@@ -37,6 +37,18 @@ def kind_of(distribution: Distribution) -> Kind:
     return "positive" if from_zero and not hasattr(support, "upper_bound") else "interval"
 
 
+def require_same_space(site: str, guide: Distribution, prior: Distribution) -> None:
+    """Refuse a q whose density cannot be compared with the prior's."""
+    ours, theirs = kind_of(guide), kind_of(prior)
+    # Torch reports the real line for many transformed distributions, so only a normal is surely unbounded.
+    unbounded = isinstance(entrywise(guide) or guide, Normal | MultivariateNormal)
+    if ours != theirs and (unbounded or {ours, theirs} & {"simplex", "one_hot", "boolean"}):
+        raise ValueError(
+            f"The guide for {site!r} has the support {entry_support(guide)}, but its prior has "
+            f"{entry_support(prior)}. Choose a family with the prior's support."
+        )
+
+
 def entrywise(distribution: Distribution) -> Distribution | None:
     """The distribution of the single entries, if a row's entries are independent."""
     if isinstance(distribution, Independent) and not distribution.base_dist.event_shape:
@@ -51,8 +63,11 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map_tensors(part, change) for part in value)
     if isinstance(value, Distribution | Transform):
-        value = copy.copy(value)
-        vars(value).update({name: map_tensors(part, change) for name, part in vars(value).items()})
+        state = dict(vars(value))
+        if isinstance(value, Transform) and not isinstance(value, _InverseTransform):
+            state["_inv"] = None  # a cache that points back here; in an inverse it is the transform itself
+        value = object.__new__(type(value))
+        vars(value).update({name: map_tensors(part, change) for name, part in state.items()})
     return value
 
 
@@ -75,20 +90,26 @@ def as_row_prior(name: str, prior: Any, like: Tensor) -> Distribution:
     if row_prior.event_shape != (width,) or row_prior.batch_shape not in ((), (1,), (rows,)):
         raise ValueError(
             f"{name} has shape {shape}. It must be ({width},) if all rows share it, or ({rows}, {width}) "
-            "with the rows as a batch dimension."
+            "with the rows as a batch dimension. A prior with sample sites of its own needs parallel=False "
+            "in Predictive, and vectorize_particles=False in an ELBO."
         )
     return row_prior
 
 
-def interior(prior: Distribution, kind: Kind, value: Tensor, known: Tensor) -> Tensor:
-    """Move known entries just off the edge of the support, and make rounded fractions sum to one."""
+def interior(prior: Distribution, kind: Kind, value: Tensor, known: Tensor, unit: Any = 1.0) -> Tensor:
+    """Move known entries just off the edge of the support, and make rounded fractions sum to one.
+
+    ``unit`` is the size of positive amounts. It must be constant, or the loss would drift from its gradient.
+    """
     if kind in ("simplex", "positive"):
-        floor = KNOWN_ZERO * (1 if kind == "simplex" else value.detach().amax().clamp_min(1e-300))
+        floor = KNOWN_ZERO * (1.0 if kind == "simplex" else unit)
         value = torch.where(known & (value <= 0), floor, value)
         return value / value.sum(-1, True) if kind == "simplex" else value
     if kind == "interval":
         support = entry_support(prior)
         low, high = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
-        margin = KNOWN_ZERO * torch.as_tensor(high - low, device=value.device).nan_to_num(posinf=1.0)
+        margin = KNOWN_ZERO * torch.as_tensor(high - low, dtype=value.dtype, device=value.device).nan_to_num(
+            posinf=1.0
+        )
         return torch.where(known, value.clamp(low + margin, high - margin), value)
     return value

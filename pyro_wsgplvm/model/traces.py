@@ -1,5 +1,6 @@
 """Run a model and guide for ``CollapsedELBO``, and refuse whatever it could not treat rightly."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra
 from pyro_wsgplvm.model.pinned import pin
-from pyro_wsgplvm.model.supports import cast
+from pyro_wsgplvm.model.supports import cast, require_same_space
 from pyro_wsgplvm.model.wsgplvm import ROW_SITES
 
 CORE_SITES = (*ROW_SITES, "u", "y")
@@ -28,8 +29,9 @@ class _Integrate(Messenger):
         msg["value"], msg["done"] = True, True
 
     def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] == "u" and msg["value"] is None and hasattr(msg["fn"], "base_dist"):
-            msg["value"] = torch.zeros_like(getattr(msg["fn"].base_dist, "loc", torch.zeros(())))
+        loc = getattr(getattr(msg["fn"], "base_dist", None), "loc", None) if msg["name"] == "u" else None
+        if loc is not None and msg["value"] is None:
+            msg["value"] = torch.zeros_like(loc)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if msg["name"] in CORE_SITES and not msg["is_observed"] and not get_provenance(msg["value"]):
@@ -60,13 +62,20 @@ def check_sites(model: Sites, guide: Sites) -> None:
     for name, site in guide.items():
         if name in ROW_SITES and isinstance(site["fn"], Delta | MaskedDistribution):
             raise refuse(
-                f"the guide's site {name!r} is a {type(site['fn']).__name__}, which hides its spread, as autoguides do",
+                f"the guide's site {name!r} is a {type(site['fn']).__name__}, which hides its spread, "
+                "as autoguides do",
                 "Use WSGPLVMGuide, or keep this guide and use Trace_ELBO.",
             )
     if "u" in guide:
         raise refuse(
             "the guide has a q(u) of its own", "Use collapsed=True, or keep this guide and use Trace_ELBO."
         )
+    for name, value in model["y"]["fn"].inputs.items():
+        if name not in model or model[name]["value"] is not value:
+            raise refuse(
+                f"a handler such as poutine.do or poutine.block hides the value of {name!r}",
+                f"Fix values with poutine.condition. Or: {STOCHASTIC}",
+            )
     if model["u"]["is_observed"]:
         raise refuse("the model is conditioned on u, which the bound integrates out")
     for name, site in model.items():
@@ -101,9 +110,19 @@ def _check_weighting(site: Any) -> None:
         raise refuse(f"the site {name!r} is masked", f"Set missing values to NaN. Or: {STOCHASTIC}")
 
 
+def further_sites(model: Sites, guide: Sites) -> Iterator[tuple[int, str, Any]]:
+    """The sites whose log densities enter the bound as they stand, each with its sign."""
+    for sign, sites in ((1, model), (-1, guide)):
+        for name, site in sites.items():
+            # The guide's draw of a site that the model is conditioned on goes unused.
+            unused = sign < 0 and not site["is_observed"] and name in model and model[name]["is_observed"]
+            if name not in CORE_SITES and not site["infer"].get("_deterministic") and not unused:
+                yield sign, name, site
+
+
 def row_sites(model: Sites, guide: Sites) -> Sites:
     """For h, conditions and r: q with the known entries pinned, or the value if it is conditioned on."""
-    result = {}
+    result: Sites = {}
     for name in (name for name in ROW_SITES if name in model):
         prior = model[name]["fn"]
         if not isinstance(prior, RowPrior):
@@ -113,6 +132,7 @@ def row_sites(model: Sites, guide: Sites) -> Sites:
         else:
             q = guide[name]["fn"]
             result[name] = pin(q if hasattr(q, "given") else cast(q, prior.given), prior.given)
+            require_same_space(name, result[name].base, prior.base)
     return result
 
 

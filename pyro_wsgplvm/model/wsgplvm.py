@@ -1,7 +1,7 @@
 """The Weighted-Sum GPLVM as a Pyro model."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, column_names, whole_number
-from pyro_wsgplvm.model import data, start
+from pyro_wsgplvm.model import arguments, data, start
 from pyro_wsgplvm.model.effects import announce, integrating, isolated
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
-from pyro_wsgplvm.model.signals import SignalPrior, require_room
+from pyro_wsgplvm.model.signals import KERNEL_LISTS, SignalPrior, require_room
 from pyro_wsgplvm.model.supports import as_row_prior, kind_of
 
 Prior = Distribution | Callable[[], Distribution]
@@ -90,25 +90,29 @@ class WSGPLVM(nn.Module):
         self.weight_prior, self.latent_prior = weight_prior, latent_prior
         self._read_data(spectra, weights, conditions)
         inputs = self.latent_dim + self.conditions.shape[1]
-        _refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
-        _refuse_unused(
+        arguments.refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
+        arguments.refuse_unused(
             inputs, "latent_dim is 0", latent_kernel=latent_kernel, latent_inducing=latent_inducing
         )
-        _refuse_unused(
+        arguments.refuse_unused(
             wavelengths is not None,
             "wavelengths is None",
             wavelength_kernel=wavelength_kernel,
             wavelength_inducing=wavelength_inducing,
         )
-        latent_count = _count("latent", num_latent_inducing, latent_inducing) or 4 + 4 * inputs
-        wavelength_count = _count("wavelength", num_wavelength_inducing, wavelength_inducing)
+        latent_count = (
+            arguments.inducing_count("latent", num_latent_inducing, latent_inducing) or 4 + 4 * inputs
+        )
+        wavelength_count = arguments.inducing_count(
+            "wavelength", num_wavelength_inducing, wavelength_inducing
+        )
         channels = self.spectra.shape[1]
         locations = torch.from_numpy(
             np.zeros((channels, 0)) if wavelengths is None else data.check_wavelengths(wavelengths, channels)
         )
         if wavelengths is not None:
             wavelength_count = wavelength_count or start.wavelength_grid_size(self.spectra, locations)
-        dense = isinstance(wavelength_kernel, Sequence)
+        dense = isinstance(wavelength_kernel, KERNEL_LISTS)
         require_room(self.weights.shape[1], latent_count if inputs else 1, wavelength_count, channels, dense)
 
         self.start = start.linear_start(self.spectra, self.weights, self.conditions, self.latent_dim)
@@ -119,17 +123,20 @@ class WSGPLVM(nn.Module):
             wavelength_inducing = start.wavelength_grid(locations, wavelength_count)
         self.signals = SignalPrior(
             self.start,
-            latent_inducing=_points("latent_inducing", latent_inducing, inputs),
+            latent_inducing=arguments.inducing_points("latent_inducing", latent_inducing, inputs),
             locations=locations,
-            wavelength_inducing=_points("wavelength_inducing", wavelength_inducing, locations.shape[1]),
+            wavelength_inducing=arguments.inducing_points(
+                "wavelength_inducing", wavelength_inducing, locations.shape[1]
+            ),
             latent_kernel=latent_kernel,
             wavelength_kernel=wavelength_kernel,
             static=static,
-            jitter=jitter,
+            jitter=arguments.jitter(jitter),
         )
-        for name, prior in {"noise": noise_prior, **(kernel_priors or {})}.items():
-            if prior is not None:
-                self.signals.hyperparameters.set_prior(name, prior)
+        for name, prior in arguments.hyperpriors(noise_prior, kernel_priors).items():
+            self.signals.hyperparameters.set_prior(name, prior)
+        with isolated():
+            self.signals.hyperparameters.check_priors()
         self._add_imputed_channels()
 
     def _read_data(self, spectra: ArrayLike, weights: ArrayLike, conditions: ArrayLike | None) -> None:
@@ -189,13 +196,12 @@ class WSGPLVM(nn.Module):
         """The plate over rows, and their index, which is None for all of them."""
         if rows is not None and subsample_size is not None:
             raise ValueError("Give rows or subsample_size, not both.")
-        size = len(self.spectra if rows is None else rows)
+        index = None if rows is None else arguments.row_index(rows, self.spectra)
+        size = len(self.spectra if index is None else index)
         plate = pyro.plate(
             "rows", size, subsample_size=subsample_size, dim=-1, device=str(self.spectra.device)
         )
-        if rows is not None:
-            return plate, torch.as_tensor(rows, device=self.spectra.device)
-        return plate, plate.indices if len(plate.indices) < size else None
+        return plate, plate.indices if len(plate.indices) < size else index
 
     def forward(
         self, *, subsample_size: int | None = None, rows: Tensor | None = None, observe: bool = True
@@ -204,7 +210,7 @@ class WSGPLVM(nn.Module):
 
         Args:
             subsample_size: Use a minibatch, scaled up to all rows. Not for ``CollapsedELBO``.
-            rows: Use these rows alone, as if there were no others.
+            rows: Use these rows alone (positions or a mask), as if there were no others.
             observe: False draws new spectra, as ``Predictive`` should for predictive checks.
         """
         announce("wsgplvm", self)
@@ -216,11 +222,13 @@ class WSGPLVM(nn.Module):
         keep = slice(None) if index is None else index
         with plate:
             for site, prior in priors.items():
-                values[site] = pyro.sample(site, RowPrior(prior, self.given(site)[keep], index))
+                given, minibatch = self.given(site), index is not None and rows is None
+                prior = RowPrior(prior, given[keep], index, all_given=given, minibatch=minibatch)
+                values[site] = pyro.sample(site, prior)
             spectra = self.spectra[keep]
             observed = spectra if observe else None
             if integrating():
-                likelihood = IntegratedSpectra(process, spectra, self.imputed_channels(index))
+                likelihood = IntegratedSpectra(process, spectra, self.imputed_channels(index), values)
                 return values | {"y": pyro.sample("y", likelihood, obs=observed)}
             likelihood = Spectra(process, values["u"], *self._inputs(values, keep), spectra.shape[:1])
             values["y"] = pyro.sample("y", likelihood, obs=observed)
@@ -254,25 +262,3 @@ class WSGPLVM(nn.Module):
         duplicate = memo[id(self)] = object.__new__(type(self))
         vars(duplicate).update(copy.deepcopy(vars(self), memo))
         return duplicate
-
-
-def _refuse_unused(needed: Any, reason: str, **arguments: Any) -> None:
-    for name, value in arguments.items():
-        if value is not None and not needed:
-            raise ValueError(f"{name} would have no effect, because {reason}. Leave it out.")
-
-
-def _count(axis: str, number: int | None, points: ArrayLike | None) -> int:
-    """The number of inducing points that was asked for, or 0."""
-    if number is not None and points is not None:
-        raise ValueError(f"Give num_{axis}_inducing or {axis}_inducing, not both.")
-    if number is not None:
-        return whole_number(f"num_{axis}_inducing", number, 1)
-    return 0 if points is None else len(points)
-
-
-def _points(name: str, points: ArrayLike | None, dimensions: int) -> Tensor:
-    values = np.zeros((0, 0)) if points is None else as_matrix(name, points, column_ok=True)
-    if values.shape[1] != dimensions or np.isnan(values).any():
-        raise ValueError(f"{name} has shape {values.shape}. It needs {dimensions} columns, and no NaN.")
-    return torch.from_numpy(values)
