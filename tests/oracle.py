@@ -1,0 +1,145 @@
+"""The bound from its definition, in NumPy: no whitening, no Kronecker algebra, no closed-form expectations.
+
+All inducing values form one long vector, ordered by component, latent point and wavelength point. The
+expectations over the latents are sums over a Gauss-Hermite grid.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+
+def _distances(x, z, lengthscale):
+    return np.sqrt((((x[:, None] - z[None]) / np.asarray(lengthscale)) ** 2).sum(-1))
+
+
+def rbf(variance, lengthscale):
+    return lambda x, z: variance * np.exp(-0.5 * _distances(x, z, lengthscale) ** 2)
+
+
+def matern52(variance, lengthscale):
+    def kernel(x, z):
+        d = np.sqrt(5) * _distances(x, z, lengthscale)
+        return variance * (1 + d + d**2 / 3) * np.exp(-d)
+
+    return kernel
+
+
+def cauchy(variance, lengthscale):
+    return lambda x, z: variance / (1 + _distances(x, z, lengthscale) ** 2)
+
+
+def white(x, z):
+    """Independent channels, if the inducing wavelengths are the channels themselves."""
+    return (_distances(x, z, 1.0) == 0).astype(float)
+
+
+def hermite_grid(loc, scale, order):
+    """Points and weights for a diagonal normal."""
+    nodes, weights = np.polynomial.hermite.hermgauss(order)
+    picks = np.array(list(itertools.product(range(order), repeat=len(loc))), dtype=int)
+    return loc + np.sqrt(2) * scale * nodes[picks], (weights / np.sqrt(np.pi))[picks].prod(1)
+
+
+@dataclass
+class DenseGP:
+    latent_kernels: list  # one for each component, or none
+    wavelength_kernels: list  # one for each component
+    latent_inducing: np.ndarray
+    wavelength_inducing: np.ndarray
+    wavelengths: np.ndarray
+    noise_variance: float
+    static_variance: float | None = None
+
+    def _latent_parts(self, c, h):
+        """Covariances along the latent axis: among inducing values, from h to them, and of h with itself."""
+        among, cross, own = [], [], np.zeros(len(h))
+        if self.static_variance is not None:
+            among.append([[self.static_variance]])
+            cross.append(np.full((len(h), 1), self.static_variance))
+            own += self.static_variance
+        if self.latent_kernels:
+            kernel, z = self.latent_kernels[c], self.latent_inducing
+            among.append(kernel(z, z))
+            cross.append(kernel(h, z))
+            own += kernel(h[:1], h[:1])[0, 0]  # the kernels above are stationary
+        return block_diag(*among), np.hstack(cross), own
+
+    def covariances(self, h):
+        """K_uu, cov(f_c(h_q, lambda_j), u) as Q x M x C x U, and var f_c(h_q, lambda_j) as Q x M x C."""
+        blocks, crosses, own = [], [], []
+        v, x = self.wavelength_inducing, self.wavelengths
+        for c, kernel in enumerate(self.wavelength_kernels):
+            among, cross, variance = self._latent_parts(c, h)
+            blocks.append(np.kron(among, kernel(v, v)))
+            crosses.append(np.kron(cross, kernel(x, v)).reshape(len(h), len(x), -1))
+            own.append(np.outer(variance, np.diag(kernel(x, x))))
+        full = np.zeros((len(h), len(x), len(blocks), len(blocks), len(blocks[0])))
+        for c, cross in enumerate(crosses):
+            full[:, :, c, c] = cross
+        return block_diag(*blocks), full.reshape(*full.shape[:3], -1), np.stack(own, -1)
+
+    def sums(self, spectra, mean, second, loc, scale, order):
+        """K_uu and the paper's xi0, xi1 and xi2. NaN entries of the spectra are left out."""
+        xi0 = xi1 = xi2 = 0.0
+        for i, y in enumerate(spectra):
+            points, mass = hermite_grid(loc[i], scale[i], order)
+            k_uu, k_fu, k_ff = self.covariances(points)
+            seen = ~np.isnan(y)
+            k_fu, k_ff = k_fu[:, seen], k_ff[:, seen]
+            xi0 += np.einsum("q,qjc,c->", mass, k_ff, np.diag(second[i]))
+            xi1 += mean[i] @ np.tensordot(np.outer(mass, y[seen]), k_fu, 2)
+            mixed = (second[i] @ k_fu) * mass[:, None, None, None]
+            xi2 += k_fu.reshape(-1, len(k_uu)).T @ mixed.reshape(-1, len(k_uu))
+        return k_uu, xi0, xi1, xi2
+
+    def data_term(self, spectra, mean, second, loc, scale, order=20):
+        """E log p(Y | ...) - KL(q(u) || p(u)) at the best q(u)."""
+        k_uu, xi0, xi1, xi2 = self.sums(spectra, mean, second, loc, scale, order)
+        noise, y = self.noise_variance, spectra[~np.isnan(spectra)]
+        precision = k_uu + xi2 / noise
+        return (
+            -0.5 * y.size * np.log(2 * np.pi * noise)
+            + 0.5 * (np.linalg.slogdet(k_uu)[1] - np.linalg.slogdet(precision)[1])
+            + 0.5 * xi1 @ np.linalg.solve(precision, xi1) / noise**2
+            - 0.5 * (y @ y + xi0 - np.trace(np.linalg.solve(k_uu, xi2))) / noise
+        )
+
+    def predict(self, sums, r, h):
+        """The mean and variance (n x M) of the mixed signal at exact weights and latents."""
+        k_uu, _, xi1, xi2 = sums
+        _, k_fu, k_ff = self.covariances(h)
+        cross, prior = np.einsum("nc,njcu->nju", r, k_fu), np.einsum("nc,njc->nj", r**2, k_ff)
+        inverse = np.linalg.inv(k_uu + xi2 / self.noise_variance)
+        explained = np.einsum("nju,uv,njv->nj", cross, np.linalg.inv(k_uu) - inverse, cross)
+        return cross @ inverse @ xi1 / self.noise_variance, prior - explained
+
+    def exact_log_likelihood(self, spectra, r, h):
+        """Of the full GP, without inducing points."""
+        x = self.wavelengths
+        pairs = zip(self.latent_kernels, self.wavelength_kernels, r.T, strict=True)
+        covariance = sum(np.kron(np.outer(w, w) * latent(h, h), along(x, x)) for latent, along, w in pairs)
+        covariance = covariance + self.noise_variance * np.eye(spectra.size)
+        y = spectra.ravel()
+        return -0.5 * (np.linalg.slogdet(2 * np.pi * covariance)[1] + y @ np.linalg.solve(covariance, y))
+
+
+def dirichlet_moments(alpha):
+    """E r and E r r^T for each row."""
+    total = alpha.sum(1)[:, None, None]
+    products = alpha[:, :, None] * (alpha[:, None] + np.eye(alpha.shape[1]))
+    return alpha / total[:, 0], products / (total * (total + 1))
+
+
+def class_moments(probabilities):
+    return probabilities, probabilities[:, :, None] * np.eye(probabilities.shape[1])
+
+
+def exact_moments(weights):
+    return weights, weights[:, :, None] * weights[:, None]
+
+
+def standard_normal_kl(loc, scale):
+    return (0.5 * (loc**2 + scale**2 - 1) - np.log(scale)).sum()
