@@ -112,6 +112,9 @@ def fit(
     _report(finished, best, max_steps)
     assert best is not None
     best.history, best.restarts = _history(finished), _summary(finished, best)
+    solutions = [restart.weights for restart in finished.values() if restart.weights is not None]
+    if len(solutions) > 1:
+        best._restart_distance = np.abs(np.stack(solutions) - best.weights).max((0, 2))
     return best
 
 

@@ -40,7 +40,8 @@ def solver_of(
 ) -> RowSolver:
     """With the rows ``index`` (None: all) as anchors."""
     anchors = torch.cat([rows.weight_mean, rows.latent_mean], 1)
-    return RowSolver(process, inducing, thinned(anchors if index is None else anchors[index], MAX_ANCHORS))
+    anchors = thinned(anchors if index is None else anchors[index], MAX_ANCHORS)
+    return RowSolver(process, inducing, anchors.contiguous())
 
 
 @torch.no_grad()

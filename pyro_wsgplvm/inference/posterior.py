@@ -1,7 +1,7 @@
 """The results of a fit, in the user's terms."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
@@ -13,9 +13,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_wsgplvm.arrays import ArrayLike, probability
+from pyro_wsgplvm.arrays import ArrayLike, probability, whole_number
 from pyro_wsgplvm.gp.bound import InducingPosterior, data_term
-from pyro_wsgplvm.inference import new_rows, summaries
+from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference import diagnostics, new_rows, summaries
+from pyro_wsgplvm.inference.export import Export
 from pyro_wsgplvm.inference.frozen import fitted_process, fitted_rows, solver_of
 from pyro_wsgplvm.inference.objective import bound_of
 from pyro_wsgplvm.inference.parallel import exclusive
@@ -39,7 +41,7 @@ class Posterior:
         model: The fitted copy of the model.
         guide: Its guide.
         elbo: The bound, at the learned q(u) if the guide has one.
-        history: After ``fit``, the ``elbo`` and ``seconds`` at each ``step`` and ``stage`` of each ``restart``.
+        history: After ``fit``, the ``elbo`` and ``seconds`` by ``restart``, ``step`` and ``stage``.
         restarts: After ``fit``, each restart's ``elbo``, whether it ``converged``, and the root mean square
             ``weight_distance`` of its unknown weights from the best restart's.
     """
@@ -53,6 +55,7 @@ class Posterior:
         self.model = self.guide.model
         self.history: pd.DataFrame | None = None
         self.restarts: pd.DataFrame | None = None
+        self._restart_distance = np.full(len(model.weights), np.nan)
         self._store = _own_parameters(self.guide)
         with self._running(), torch.no_grad():
             self._rows, process = fitted_rows(self.guide), fitted_process(self.guide)
@@ -67,6 +70,24 @@ class Posterior:
                 self.elbo += float(data_term(process, statistics, inducing) - data_term(process, statistics))
         self._solver: RowSolver = solver_of(process, inducing, self._rows)
 
+    @classmethod
+    def _of_parts(
+        cls,
+        guide: WSGPLVMGuide,
+        store: dict[str, Any],
+        rows: RowMoments,
+        inducing: InducingPosterior,
+        anchors: Tensor,
+        elbo: float,
+    ) -> "Posterior":
+        """From stored values, none of which is computed again."""
+        self = cls.__new__(cls)
+        self.guide, self.model, self.elbo, self.history, self.restarts = guide, guide.model, elbo, None, None
+        self._store, self._rows, self._restart_distance = store, rows, np.full(len(rows.weight_mean), np.nan)
+        with self._running():
+            self._solver = RowSolver(fitted_process(guide), inducing, anchors)
+        return self
+
     @contextmanager
     def _running(self, seed: int = 0) -> Iterator[None]:
         """For running the model or guide, with the fitted values of any ``pyro.param`` in the priors."""
@@ -75,7 +96,8 @@ class Posterior:
 
     def __repr__(self) -> str:
         rows, components = self.model.weights.shape
-        return f"Posterior({rows} rows, {components} components, {self.model.latent_dim} latents, elbo={self.elbo:.1f})"
+        sizes = f"{rows} rows, {components} components, {self.model.latent_dim} latents"
+        return f"Posterior({sizes}, elbo={self.elbo:.1f})"
 
     @property
     def weights(self) -> np.ndarray:
@@ -126,7 +148,7 @@ class Posterior:
 
     @cached_property
     def relevance(self) -> np.ndarray:
-        """For the A latents and then the K conditions: how fast the spectra change along it, the most being 1.
+        """How fast the spectra change along the A latents and then the K conditions, the most being 1.
 
         Under the prior this is the inverse lengthscale. It is measured on the fitted signals, for any kernel.
         """
@@ -197,6 +219,53 @@ class Posterior:
             )
         return problem.solve(n_jobs, progress)
 
+    def diagnose(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """A line for each row. R-hat and effective sample sizes say nothing of a variational fit.
+
+        Columns:
+            residual: The root mean square misfit, in units of the noise. About 1 is good.
+            predictive_p: The chance that a spectrum drawn from the fit lies further from it than the
+                measured one does. Near 0, the model does not explain that spectrum.
+            pareto_k: Of the importance ratios of the row's weights and latents. Above 0.7, q is too narrow
+                or misplaced for that row. NaN if the row has no continuous unknown.
+            restart_distance: The most by which another restart differs in any of the row's weights. NaN
+                unless two or more finished.
+        """
+        with self._running(whole_number("seed", seed, 0)):
+            checks = diagnostics.row_checks(
+                self.guide, self._solver, self.reconstruct(), whole_number("draws", draws, 100)
+            )
+        return pd.DataFrame(checks | {"restart_distance": self._restart_distance}, self.model.names.samples)
+
+    def to_arviz(
+        self,
+        draws: int = 400,
+        *,
+        prior: bool = True,
+        posterior_predictive: bool = True,
+        log_likelihood: bool = True,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Independent draws, as one chain: an ``InferenceData`` in ArviZ 0.23, a ``DataTree`` in 1.x.
+
+        The variables are the sites ``r``, ``h``, ``conditions`` and ``y``, and those of the priors.
+
+        Args:
+            draws: How many.
+            prior: Whether to add draws from the prior, which ignore the known weights.
+            posterior_predictive: Whether to add replicated spectra. They are large: draws x N x M.
+            log_likelihood: Whether to add that of each row. Do not use it for ``az.loo``, which is wrong
+                for a model with unknowns in every row.
+            coords: Labels for further dimensions, such as a prior's plate, which is a dimension by its name.
+            dims: The names of the dimensions of the priors' own sites.
+            seed: The same seed gives the same draws.
+        """
+        with self._running(whole_number("seed", seed, 0)):
+            export = Export(self.guide, self._solver, whole_number("draws", draws, 1))
+            return export.build(prior, posterior_predictive, log_likelihood, coords or {}, dims or {})
+
     def resume(self, *, collapsed: bool = True) -> tuple[WSGPLVM, WSGPLVMGuide]:
         """A copy of the fitted model and guide to train further, or to hand to ``Predictive``.
 
@@ -211,6 +280,12 @@ class Posterior:
                 guide.learn_inducing()
         pyro.get_param_store().set_state(copy_of_store(self._store))
         return guide.model, guide
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file, without pickle, for ``pyro_wsgplvm.load``. It contains the fitted spectra."""
+        from pyro_wsgplvm import storage
+
+        storage.save(self, path)
 
 
 def _detached(q: InducingPosterior) -> InducingPosterior:

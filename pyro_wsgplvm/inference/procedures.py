@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_wsgplvm.inference import starts
@@ -93,7 +92,7 @@ def staged(run: Run, restart: int) -> None:
 
 
 def paper(run: Run, restart: int) -> None:
-    """Odgers et al.: Adam on the hyperparameters, noise annealing, then everything. Classes skip the first."""
+    """Odgers et al.: Adam on the hyperparameters, except for classes, then annealing, then everything."""
     guide = run.guide
     hyperparameters = guide.model.signals.hyperparameters
     starts.as_in_paper(guide)

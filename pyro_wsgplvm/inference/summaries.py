@@ -64,9 +64,9 @@ def latent_dependence(solver: RowSolver, latent_dim: int) -> float:
 def warn_of_dependence(dependence: float) -> None:
     if dependence > DEPENDENCE_LIMIT:
         warnings.warn(
-            f"The latents are predictable from the weights (R^2 = {dependence:.2f}), so they have absorbed part of "
-            "the composition. The weights may still be accurate, but do not trust the pure signals. Pass the "
-            "weights as conditions too, lower latent_dim, or use WSGPLVMRegressor.pure_signals.",
+            f"The latents are predictable from the weights (R^2 = {dependence:.2f}), so they have absorbed "
+            "part of the composition. The weights may still be accurate, but do not trust the pure signals. "
+            "Pass the weights as conditions too, lower latent_dim, or use WSGPLVMRegressor.pure_signals.",
             stacklevel=3,
         )
 

@@ -1,0 +1,160 @@
+"""A ``Posterior`` as a tree for the archive.
+
+Derived values are stored too, and replace whatever the constructors start from. So a loaded posterior
+gives the same digits, even in a release whose defaults and starting values have changed.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from pyro_wsgplvm.gp.bound import InducingPosterior
+from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference.parallel import exclusive
+from pyro_wsgplvm.inference.posterior import Posterior
+from pyro_wsgplvm.model import families
+from pyro_wsgplvm.model.data import Names
+from pyro_wsgplvm.model.effects import copy_of_store, isolated
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.inducing import LearnedInducing
+from pyro_wsgplvm.model.start import LinearStart
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.storage import handwritten as own_code
+from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint
+from pyro_wsgplvm.storage.handwritten import Tree
+from pyro_wsgplvm.storage.signals import pack_signals, restore_signals
+
+_FAMILIES = {
+    name: getattr(families, name)
+    for name in ("Normal", "LogNormal", "Gamma", "MultivariateNormal", "Dirichlet", "Classes", "Presence")
+}
+_DATA = ("weights", "conditions", "condition_centre", "condition_spread", "imputed_unit")
+
+
+def pack(posterior: Posterior) -> Tree:
+    needed: list[str] = []
+    store = posterior._store
+    with posterior._running():
+        model, guide = _pack_model(posterior.model, needed), _pack_guide(posterior.guide, needed)
+        points = own_code.probe_points(posterior.guide) if needed else {}
+        output = own_code.probe(posterior.guide, points) if needed else {}
+    return {
+        "model": model,
+        "guide": guide,
+        "handwritten": {
+            "arguments": needed,
+            "points": points,
+            "output": {name: value for name, value in output.items() if name in needed},
+        },
+        "pyro_params": {
+            name: {"unconstrained": value, "support": describe_constraint(store["constraints"][name])}
+            for name, value in store["params"].items()
+        },
+        "rows": posterior._rows._asdict(),
+        "inducing": dict(vars(posterior._solver.inducing)),
+        "anchors": posterior._solver.anchors,
+        "elbo": posterior.elbo,
+        "history": posterior.history,
+        "restarts": posterior.restarts,
+        "restart_distance": posterior._restart_distance,
+    }
+
+
+def unpack(tree: Tree, **handwritten: Any) -> Posterior:
+    code, params = tree["handwritten"], tree["pyro_params"]
+    passed = own_code.by_argument(code["arguments"], handwritten)
+    store = {
+        "params": {name: stored["unconstrained"] for name, stored in params.items()},
+        "constraints": {name: build_constraint(stored["support"]) for name, stored in params.items()},
+    }
+    with exclusive(0), isolated(copy_of_store(store)):
+        guide = _unpack_guide(tree["guide"], _unpack_model(tree["model"], passed), passed)
+        if passed:
+            own_code.require_same_output(own_code.probe(guide, code["points"]), code["output"])
+    rows, inducing = RowMoments(**tree["rows"]), InducingPosterior(**tree["inducing"])
+    posterior = Posterior._of_parts(guide, store, rows, inducing, tree["anchors"], tree["elbo"])
+    posterior.history, posterior.restarts = tree["history"], tree["restarts"]
+    posterior._restart_distance = tree["restart_distance"]
+    return posterior
+
+
+def _pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
+    signals = model.signals
+    return {
+        **{name: getattr(model, name) for name in ("spectra", "latent_dim", "imputed", *_DATA)},
+        **{name: getattr(signals, name) for name in ("locations", "latent_inducing", "wavelength_inducing")},
+        "jitter": signals.jitter,
+        "names": dict(vars(model.names)),
+        "start": dict(vars(model.start)),
+        "weight_prior": own_code.pack_part(model.weight_prior, "weight_prior", needed),
+        "latent_prior": own_code.pack_part(model.latent_prior, "latent_prior", needed),
+        "signals": pack_signals(signals, needed),
+    }
+
+
+def _unpack_model(tree: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
+    def present(name: str) -> Any:
+        return tree[name] if tree[name].numel() else None
+
+    model = WSGPLVM(
+        tree["spectra"],
+        tree["weights"],
+        wavelengths=present("locations"),
+        latent_dim=tree["latent_dim"],
+        conditions=present("conditions"),
+        latent_inducing=present("latent_inducing"),
+        wavelength_inducing=present("wavelength_inducing"),
+        weight_prior=own_code.unpack_part(tree["weight_prior"], passed),
+        latent_prior=own_code.unpack_part(tree["latent_prior"], passed),
+        jitter=tree["jitter"],
+    )
+    for name in _DATA:
+        setattr(model, name, tree[name])
+    model.names, model.start = Names(**tree["names"]), LinearStart(**tree["start"])
+    model.imputed.data, model.signals.latent_inducing.data = tree["imputed"], tree["latent_inducing"]
+    restore_signals(model.signals, tree["signals"], passed)
+    return model
+
+
+def _pack_guide(guide: WSGPLVMGuide, needed: list[str]) -> Tree:
+    return {
+        "families": {site: _pack_family(family) for site, family in guide.families.items()},
+        "weight_guide": own_code.pack_part(guide.weight_guide, "weight_guide", needed),
+        "site_locs": _by_site(guide, guide.extras.locs),
+        "site_log_scales": _by_site(guide, guide.extras.log_scales),
+        "inducing": None if guide.inducing is None else dict(guide.inducing.state_dict()),
+    }
+
+
+def _by_site(guide: WSGPLVMGuide, parameters: nn.ParameterList) -> dict[str, nn.Parameter]:
+    return {site.name: value for site, value in zip(guide.extras.sites, parameters, strict=True)}
+
+
+def _pack_family(family: nn.Module) -> Tree:
+    support = describe_constraint(family.support) if type(family) is families.Normal else None
+    return {"type": type(family).__name__, "support": support, "state": dict(family.state_dict())}
+
+
+def _unpack_guide(tree: Tree, model: WSGPLVM, passed: Mapping[str, Any]) -> WSGPLVMGuide:
+    guide = WSGPLVMGuide(model, weight_guide=own_code.unpack_part(tree["weight_guide"], passed))
+    for site, stored in tree["families"].items():
+        support = [] if stored["support"] is None else [build_constraint(stored["support"])]
+        guide.families[site] = _FAMILIES[stored["type"]](model.given(site), *support)
+        guide.families[site].load_state_dict(stored["state"], assign=True)
+    priors = " or ".join(name for name in passed if "prior" in name) or "A prior"
+    for key, parameters in (("site_locs", guide.extras.locs), ("site_log_scales", guide.extras.log_scales)):
+        found = _by_site(guide, parameters)
+        own_code.require_same_shapes(priors, "sample sites", found, tree[key])
+        for name, parameter in found.items():
+            parameter.data = tree[key][name]
+    state = tree["inducing"]
+    if state is not None:
+        scale = torch.ones_like(state["loc"])
+        frame = InducingPosterior(
+            state["loc"], state["left"], scale, state.get("right"), state["left_log_det"]
+        )
+        guide.inducing = LearnedInducing(frame)
+        guide.inducing.load_state_dict(state, assign=True)
+    return guide
