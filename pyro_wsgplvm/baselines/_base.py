@@ -1,4 +1,4 @@
-"""The interface that the inverse models share, which map spectra straight to weights or classes."""
+"""The interface that the baselines share."""
 
 from abc import ABC, abstractmethod
 from typing import Self
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._simplex import constant_total, project
+from pyro_wsgplvm.estimators.labels import constant_total, project_to_simplex
 
 Array = NDArray[np.float64]
 
@@ -99,6 +99,11 @@ class InverseClassifier(ClassifierMixin, BaseEstimator, ABC):
         """Return the N most probable classes of N x M spectra."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
+
+
+def project(weights: Array, total: float | None) -> Array:
+    """Move rows to the nearest non-negative ones with that total, if there is one."""
+    return weights if total is None else project_to_simplex(weights, total)
 
 
 def overall_spread(values: Array) -> float:

@@ -9,8 +9,7 @@ from scipy.special import log_softmax, softmax
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import GroupKFold, KFold
 
-from ._base import Array, InverseClassifier, InverseRegressor, overall_spread, require_at_least
-from ._simplex import project
+from ._base import Array, InverseClassifier, InverseRegressor, overall_spread, project, require_at_least
 
 Folds = list[tuple[NDArray, NDArray]]
 

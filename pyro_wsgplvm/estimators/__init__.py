@@ -1,1 +1,1 @@
-"""The scikit-learn estimators: model averaging and calibration."""
+"""The scikit-learn interface: averaging over models, and calibration on out-of-fold errors."""

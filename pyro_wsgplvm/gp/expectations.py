@@ -63,6 +63,7 @@ class _WeightedExpSum(torch.autograd.Function):
 
 
 @cache
+@torch.inference_mode(False)
 def upper_triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The pairs i <= j, and the size x size table of each pair's position among them."""
     first, second = np.triu_indices(size)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 
 @effectful(type="param")
-def _param(_name: str, value: Tensor) -> Tensor:
+def _param(_name: str, value: Tensor, constraint: Any) -> Tensor:
     return value
 
 
@@ -22,7 +22,7 @@ def announce(prefix: str, module: nn.Module) -> None:
         if parameter.requires_grad:
             view = parameter.view_as(parameter)
             view.unconstrained = lambda parameter=parameter: parameter  # type: ignore[attr-defined]
-            _param(name, view, name=name)
+            _param(name, view, name=name, constraint=torch.distributions.constraints.real)
 
 
 @effectful(type="integrating")

@@ -4,6 +4,7 @@ A family also knows the loss's curvature in its own parameters, which preconditi
 normal q the curvature in the mean is (1 + d loss / d log scale) / scale^2, and the others follow suit.
 """
 
+import copy
 from typing import Any
 
 import torch
@@ -47,21 +48,31 @@ class Normal(Family):
         self.support = support
         self.log_scale = nn.Parameter(torch.zeros_like(like))
 
+    def _support(self, index: Index) -> Any:
+        """Bounds may differ by row."""
+        support = copy.copy(self.support)
+        for name, limit in vars(self.support).items():
+            if isinstance(limit, Tensor):
+                setattr(support, name, limit.to(self.loc).expand_as(self.loc)[index])
+        return support
+
     def forward(self, index: Index) -> dist.Distribution:
         entries: dist.Distribution = dist.Normal(
             self.loc[index], self.log_scale[index].exp(), validate_args=False
         )
         if not isinstance(self.support, type(dist.constraints.real)):
-            entries = dist.TransformedDistribution(entries, dist.biject_to(self.support), validate_args=False)
+            entries = dist.TransformedDistribution(
+                entries, dist.biject_to(self._support(index)), validate_args=False
+            )
         return dist.Independent(entries, 1, validate_args=False)
 
     def start(self, index: Index, mean: Tensor, spread: Tensor) -> None:
         low, high = (
-            getattr(self.support, "lower_bound", -torch.inf),
-            getattr(self.support, "upper_bound", torch.inf),
+            getattr(self._support(index), "lower_bound", -torch.inf),
+            getattr(self._support(index), "upper_bound", torch.inf),
         )
         mean = mean.clamp(low + 0.5 * spread, high - 0.5 * spread)
-        transform = dist.biject_to(self.support)
+        transform = dist.biject_to(self._support(index))
         self.loc[index] = transform.inv(mean)
         self.log_scale[index] = (
             spread.log() - transform.log_abs_det_jacobian(self.loc[index], mean)

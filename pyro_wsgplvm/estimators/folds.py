@@ -1,0 +1,34 @@
+"""Divide the labelled rows into folds that keep replicates together."""
+
+import numpy as np
+import pandas as pd
+
+from pyro_wsgplvm.arrays import ArrayLike
+
+FOLDS = 8
+FEWEST_GROUPS = 3
+
+
+def replicate_groups(rows: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of N x K values. NaNs match each other."""
+    return pd.DataFrame(rows).groupby(list(range(rows.shape[1])), dropna=False).ngroup().to_numpy()
+
+
+def user_groups(groups: ArrayLike, rows: int) -> np.ndarray:
+    """Number N labels. A missing label is a group of its own."""
+    labels = np.asarray(groups, dtype=object)
+    if labels.shape != (rows,):
+        raise ValueError(
+            f"groups has shape {labels.shape}, but X has {rows} rows. Give one label for each row."
+        )
+    codes = pd.factorize(labels)[0]
+    return np.where(codes < 0, rows + np.arange(rows), codes)
+
+
+def assign_folds(groups: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A fold for each row. Groups are dealt out stratum by stratum, so that classes spread over the folds."""
+    _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
+    order = np.lexsort((rng.random(len(first)), strata[first]))
+    fold_of_group = np.empty(len(first), dtype=int)
+    fold_of_group[order] = np.arange(len(first)) % FOLDS
+    return fold_of_group[groups]

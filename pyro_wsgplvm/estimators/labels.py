@@ -1,0 +1,96 @@
+"""Between a lab's reference values and the model's fractions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+ROUNDING = 0.0151  # three per cent values, each rounded to a whole number
+MARGIN = 0.05  # keeps scaled amounts off the simplex's edge
+
+
+def project_to_simplex(values: np.ndarray, total: np.ndarray | float) -> np.ndarray:
+    """The nearest non-negative rows (... x C) with that sum. Entries of -inf end at 0."""
+    descending = np.flip(np.sort(values, axis=-1), axis=-1)
+    # Entry k is the shift that gives the k largest values the total. The largest shift is the right one.
+    shifts = (descending.cumsum(axis=-1) - total) / np.arange(1, values.shape[-1] + 1)
+    return np.maximum(values - shifts.max(axis=-1, keepdims=True).clip(-1e300), 0)
+
+
+def constant_total(values: np.ndarray) -> float | None:
+    """What the complete rows of N x C values add up to, or None if they are not parts of one whole."""
+    rows = values[~np.isnan(values).any(1)]
+    if values.shape[1] < 2 or len(rows) < 2 or np.nanmin(values) < 0:
+        return None
+    sums = rows.sum(1)
+    total = float(np.median(sums))
+    total = next((whole for whole in (1.0, 100.0) if abs(total / whole - 1) < ROUNDING), total)
+    # A solvent with traces has a nearly constant sum too, but nothing in it makes up for anything else.
+    compensating = sums.std() < 0.1 * np.sort(rows.std(0))[-2]
+    fits = (np.abs(sums - total) <= ROUNDING * total).all() and np.nansum(values, 1).max() <= total * (
+        1 + ROUNDING
+    )
+    return total if total > 0 and compensating and fits else None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """fraction = (value - offset) / unit.
+
+    Parts of a whole are divided by their total. Other amounts are each scaled to an equal share of the
+    simplex, and a further component takes the remainder, which gives the model its intercept.
+    """
+
+    offset: np.ndarray  # C
+    unit: np.ndarray  # C
+    lowest: np.ndarray  # C, 0 or -inf
+    total: float | None
+
+    @classmethod
+    def of(cls, values: np.ndarray, names: list[Any]) -> "Labels":
+        for name, column in zip(names, values.T, strict=True):
+            if len(np.unique(column[~np.isnan(column)])) < 2:
+                raise ValueError(
+                    f"y has fewer than two different known values for component {name!r}, so its signal cannot "
+                    "be learned. Add samples in which it varies, or drop the column."
+                )
+        count, total = values.shape[1], constant_total(values)
+        if total is not None:
+            return cls(np.zeros(count), np.full(count, total), np.zeros(count), total)
+        low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+        unit = (high - low) * count / (1 - 2 * MARGIN)
+        return cls(low - MARGIN * unit / count, unit, np.where(low >= 0, 0.0, -np.inf), None)
+
+    @property
+    def highest(self) -> float:
+        return np.inf if self.total is None else self.total
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """n x C values to the model's fractions. NaN stays NaN."""
+        fractions = (values - self.offset) / self.unit
+        if self.total is None:
+            return np.hstack([fractions, 1 - fractions.sum(1, keepdims=True)])
+        sums, complete = np.nansum(fractions, 1, keepdims=True), ~np.isnan(fractions).any(1, keepdims=True)
+        return fractions / np.where(complete | (sums > 1), sums, 1)
+
+    def check_known(self, values: np.ndarray) -> None:
+        """Refuse known weights of new rows that no mixture can have."""
+        if self.total is not None:
+            sums, complete = np.nansum(values, 1) / self.total, ~np.isnan(values).any(1)
+            wrong = (values < 0).any(1) | (sums > 1 + ROUNDING) | (complete & (sums < 1 - ROUNDING))
+            if wrong.any():
+                raise ValueError(
+                    f"weights has {values[wrong.argmax()]} in row {wrong.argmax()}, but the model was fitted on "
+                    f"non-negative parts that sum to {self.total:g}. Use the same units, and NaN where unknown."
+                )
+
+    def decode(self, fractions: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """The nearest possible values (... x C) to the model's unconstrained fractions. Known ones are kept."""
+        values = self.offset + self.unit * fractions[..., : len(self.unit)]
+        known = np.full(len(self.unit), np.nan) if known is None else known
+        if self.total is None:
+            values = np.maximum(values, self.lowest)
+        else:
+            rest = np.maximum(self.total - np.nansum(known, -1, keepdims=True), 0)
+            values = project_to_simplex(np.where(np.isnan(known), values, -np.inf), rest)
+        return np.where(np.isnan(known), values, known)
