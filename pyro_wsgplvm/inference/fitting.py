@@ -42,6 +42,7 @@ class _Job:
     max_steps: int
     tolerance: float
     on_step: Callable[[str, float], None] | None
+    resumed: bool = False
 
     def __call__(self, restart: int, seed: int) -> tuple[_Restart, Posterior | None]:
         with (
@@ -49,7 +50,9 @@ class _Job:
             isolated(copy_of_store(self.store), seed),
             torch.enable_grad(),
         ):
-            run = Run(copy.deepcopy(self.guide), self.max_steps, self.tolerance, self.on_step)
+            run = Run(
+                copy.deepcopy(self.guide), self.max_steps, self.tolerance, self.on_step, resumed=self.resumed
+            )
             run.guide.model.signals.start_unset_kernels()
             try:
                 PROCEDURES[self.procedure](run, restart)
@@ -104,10 +107,10 @@ def fit(
         restarts
     )
     with exclusive(0):
-        guide, store = WSGPLVMGuide(model) if guide is None else guide, stored_parameters()
+        start, store = WSGPLVMGuide(model) if guide is None else guide, stored_parameters()
     with tqdm(total=restarts, desc="Fitting", unit="restart", disable=not progress, miniters=0) as bar:
         on_step = partial(_show, bar) if progress and (restarts == 1 or is_serial(n_jobs)) else None
-        job = _Job(guide, store, procedure, max_steps, tolerance, on_step)
+        job = _Job(start, store, procedure, max_steps, tolerance, on_step, resumed=guide is not None)
         finished, best = _gather([partial(job, *pair) for pair in enumerate(seeds.tolist())], n_jobs, bar)
     _report(finished, best, max_steps)
     assert best is not None

@@ -2,14 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
 
 from pyro_wsgplvm.inference import starts
-from pyro_wsgplvm.inference.objective import Objective
+from pyro_wsgplvm.inference.objective import Objective, bound_of
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.supports import kind_of
 
@@ -17,6 +18,7 @@ WINDOW = 20  # steps over which progress is judged
 POLISH_STEPS = 300
 PAPER_ADAM_STEPS = 100
 PAPER_ANNEALING_STEPS = 20
+PAPER_STEPS_A_LEVEL = 4
 
 
 @dataclass
@@ -29,6 +31,7 @@ class Run:
     on_step: Callable[[str, float], None] | None = None
     history: list[tuple[str, float, float]] = field(default_factory=list)
     converged: bool = False
+    resumed: bool = False  # the guide is the user's, and may have been fitted already
     began: float = field(default_factory=time.perf_counter)
 
     def record(self, stage: str, bound: float) -> None:
@@ -75,7 +78,7 @@ def _labelled_rows(guide: WSGPLVMGuide) -> Tensor | None:
     """The rows whose weights are all known, if they can be fitted alone and are not all the rows."""
     weights = guide.model.weights
     complete = ~weights.isnan().any(1)
-    if complete.all() or guide.weight_guide is not None or not weights[complete].bool().any(0).all():
+    if complete.all() or not weights[complete].bool().any(0).all():
         return None
     return complete.nonzero()[:, 0]
 
@@ -86,28 +89,65 @@ def staged(run: Run, restart: int) -> None:
     starts.vary(guide, restart)
     labelled = _labelled_rows(guide)
     if labelled is not None:
-        run.climb("labelled rows", run.max_steps // 2, rows=labelled)
-        starts.place_other_rows(guide, labelled)
+        with _undone_if_worse(guide) if run.resumed and not restart else nullcontext():
+            with starts.standard_weights(guide) as own_parameters:
+                run.climb("labelled rows", run.max_steps // 2, rows=labelled)
+                starts.place_other_rows(guide, labelled)
+            if own_parameters:
+                run.climb("weight guide", run.max_steps // 2, only=own_parameters)
     run.finish()
+
+
+@contextmanager
+def _undone_if_worse(guide: WSGPLVMGuide) -> Iterator[None]:
+    """A guide that is already fitted must not lose by starting over."""
+    objective, bound = Objective(guide), bound_of(guide)
+    position = objective.position()
+    yield
+    if bound_of(guide) < bound:
+        objective.move_to(position)
 
 
 def paper(run: Run, restart: int) -> None:
     """Odgers et al.: Adam on the hyperparameters, except for classes, then annealing, then everything."""
-    guide = run.guide
+    guide, labelled = run.guide, _labelled_rows(run.guide)
     hyperparameters = guide.model.signals.hyperparameters
     starts.as_in_paper(guide)
     shared = [*hyperparameters.parameters(), *guide.extras.parameters()]
-    noise = hyperparameters.unconstrained["noise"]
     high = float(hyperparameters.point("noise").detach())
-    if kind_of(guide.distributions()["r"].base) != "one_hot":
-        run.follow(
-            "hyperparameters", Objective(guide, only=shared).adam([0.05] * PAPER_ADAM_STEPS, scaled=False)
-        )
-    low = min(float(hyperparameters.point("noise").detach()), guide.model.start.residual_variance**0.5)
+    if kind_of(guide.distributions()["r"].base) == "one_hot":
+        _anneal(run, high, hold=[hyperparameters.unconstrained["noise"]])
+    else:
+        with starts.standard_weights(guide):
+            objective = Objective(guide, rows=labelled, only=shared)
+            run.follow("hyperparameters", objective.adam([0.05] * PAPER_ADAM_STEPS, scaled=False))
+        # At high noise the latents explain nothing, and free kernels would switch them off for good.
+        with _held(guide, ~guide.model.weights.isnan().any(1)):
+            _anneal(run, high, hold=[*shared, guide.model.signals.latent_inducing])
+    run.finish()
+
+
+def _anneal(run: Run, high: float, hold: list[Tensor]) -> None:
+    model, hyperparameters = run.guide.model, run.guide.model.signals.hyperparameters
+    low = min(float(hyperparameters.point("noise").detach()), model.start.residual_variance**0.5)
     for level in np.geomspace(high, low, PAPER_ANNEALING_STEPS):
         hyperparameters.set("noise", level)
-        run.climb("annealing", min(WINDOW, run.max_steps), hold=[noise])
-    run.finish()
+        run.climb("annealing", PAPER_STEPS_A_LEVEL, hold=hold)
+
+
+@contextmanager
+def _held(guide: WSGPLVMGuide, rows: Tensor) -> Iterator[None]:
+    """Zero the gradients of the rows in this mask."""
+
+    def without_rows(gradient: Tensor) -> Tensor:
+        return gradient.index_put((rows,), gradient.new_zeros(()))
+
+    hooks = [parameter.register_hook(without_rows) for parameter in guide.families.parameters()]
+    try:
+        yield
+    finally:
+        for hook in hooks:
+            hook.remove()
 
 
 PROCEDURES = {"staged": staged, "paper": paper}

@@ -1,12 +1,18 @@
 """Where a restart begins, and where rows without labels join it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from pyro_wsgplvm.inference.frozen import at_medians, fitted_process, fitted_rows, solver_of
+from pyro_wsgplvm.inference.objective import survey
 from pyro_wsgplvm.inference.row_inference import RowInference
 from pyro_wsgplvm.inference.streaming import CHUNK_ROWS
 from pyro_wsgplvm.model import start
+from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 
 SITES = ("r", "h", "conditions")
@@ -27,7 +33,7 @@ def vary(guide: WSGPLVMGuide, restart: int) -> None:
         return
     signals = guide.model.signals
     if "h" in guide.families:
-        loc = guide.families["h"].loc
+        loc = guide.families["h"].get_parameter("loc")
         loc.add_(LATENT_SCATTER * torch.randn_like(loc)).div_((1 + LATENT_SCATTER**2) ** 0.5)
     signals.latent_inducing.add_(0.3 * torch.randn_like(signals.latent_inducing))
     for name in _learned_hyperparameters(guide, "lengthscale"):
@@ -51,10 +57,30 @@ def as_in_paper(guide: WSGPLVMGuide) -> None:
             own.set(name, torch.empty_like(own.point(name)).uniform_(0.5, 5.5).sqrt())
     model.signals.latent_inducing.normal_()
     if "h" in guide.families:
-        guide.families["h"].log_scale.zero_()
+        guide.families["h"].get_parameter("log_scale").zero_()
     if "r" in guide.families:
         draws = model.priors()["r"].expand((len(model.weights),)).sample((64,))
-        guide.families["r"].start(slice(None), draws.mean(0), draws.std(0).clamp_min(1e-6))
+        cast(Family, guide.families["r"]).start(slice(None), draws.mean(0), draws.std(0).clamp_min(1e-6))
+
+
+@contextmanager
+def standard_weights(guide: WSGPLVMGuide) -> Iterator[list[Tensor]]:
+    """Put the standard q(r) in place of a ``weight_guide``, and yield the parameters that only that reads.
+
+    A user's guide cannot be fitted to some of the rows, and its own start may be far from the data.
+    """
+    own = guide.weight_guide
+    if own is None:
+        yield []
+        return
+    before = survey(guide)[0]
+    guide.weight_guide, guide.families["r"] = None, WSGPLVMGuide(guide.model).families["r"]
+    try:
+        others = set(survey(guide)[0])
+        yield [parameter for parameter in before if parameter not in others]
+    finally:
+        del guide.families["r"]
+        guide.weight_guide = own
 
 
 @torch.no_grad()
@@ -74,7 +100,7 @@ def place_other_rows(guide: WSGPLVMGuide, labelled: Tensor) -> None:
             SITES, estimate.mean.split(widths, 1), spread.split(widths, 1), strict=True
         ):
             if site in guide.families:
-                guide.families[site].start(index, mean, own)
+                cast(Family, guide.families[site]).start(index, mean, own)
         _impute(guide, index, solver.reconstruct(estimate.mean))
 
 
