@@ -10,6 +10,7 @@ import pandas as pd
 
 Groups = Mapping[str, Mapping[str, np.ndarray]]
 UNSAMPLED = ("observed_data", "constant_data")
+LEAST_TAIL = 1.5  # the largest importance ratio over the mean one
 ATTRIBUTES = {"inference_library": "pyro_wsgplvm", "inference_method": "variational, independent draws"}
 
 
@@ -67,11 +68,13 @@ def coordinate(labels: Any) -> np.ndarray:
 
 
 def pareto_k(log_ratios: np.ndarray) -> np.ndarray:
-    """For each row of n x draws log(p / q). NaN where a ratio is undefined, and 0 where all are equal."""
+    """For each row of n x draws log(p / q). NaN where a ratio is undefined, and 0 where there is no tail."""
     arviz, modern = _arviz()
-    spread = np.ptp(np.nan_to_num(log_ratios, neginf=-1e300, posinf=1e300), axis=1)
     defined = np.isfinite(log_ratios.max(1))
-    result, varied = np.where(defined, 0.0, np.nan), defined & (spread > 1e-9)
+    result, varied = np.where(defined, 0.0, np.nan), defined.copy()
+    shifted = log_ratios[defined] - log_ratios[defined].max(1, keepdims=True)
+    # k ignores the ratios' scale, so the last ripples of a nearly perfect q can give it any value.
+    varied[defined] = np.exp(shifted).mean(1) < 1 / LEAST_TAIL
     if varied.any():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of overflow in the very tails that k reports

@@ -17,7 +17,7 @@ from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, str
 from pyro_wsgplvm.model.data import check_weights
 from pyro_wsgplvm.model.effects import seeded
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.supports import as_row_prior
+from pyro_wsgplvm.model.supports import as_row_prior, kind_of
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
@@ -152,6 +152,8 @@ def _priors(guide: WSGPLVMGuide, rows: int, replacements: dict[str, Prior | None
             raise ValueError(
                 f"The model's {name} differs between its rows. Pass {name} for the new rows too."
             )
+    if "h" in priors and kind_of(priors["h"]) != "real":
+        raise ValueError("latent_prior must allow every real value, as it must at fitting.")
     return priors
 
 

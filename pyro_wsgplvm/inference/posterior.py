@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -289,7 +290,7 @@ class Posterior:
 
 
 def _detached(q: InducingPosterior) -> InducingPosterior:
-    return InducingPosterior(*(None if part is None else part.detach().clone() for part in vars(q).values()))
+    return replace(q, **{name: part.detach().clone() for name, part in vars(q).items() if part is not None})
 
 
 def _own_parameters(guide: WSGPLVMGuide) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from pyro_wsgplvm.model.supports import entry_support, kind_of
 DRAW_PAIRS = 256
 PROPOSAL_WIDTH = 1.2
 MOMENT_NUMBERS = 2**16
+PLAUSIBLE_SPREADS = 3  # of a chi-square variable
 
 
 class RowEstimate(NamedTuple):
@@ -75,7 +76,7 @@ class RowInference:
             normal = self.normal.rows(index).given(torch.cat([weights, given[:, width:]], 1))
             solution = self.solver.solve(data, normal, self.solver.anchors_like(pattern))
             ruled_out = ((weights != known) & ~known.isnan()).any(1)
-            score = solution.log_evidence(normal) + prior.base_log_prob(weights)
+            score = _log_evidence(solution, normal) + prior.base_log_prob(weights)
             scores.append(score.masked_fill(ruled_out, -torch.inf))
             curvature = solution.information.diagonal(dim1=1, dim2=2)
             cases.append((solution.value, solution.covariance(normal), curvature, solution.misfit))
@@ -128,6 +129,15 @@ class RowInference:
                 loadings.append(sign * factor)
                 bounds.append((sign * (end - mean)).where(factor.any(-1), -1.0))
         return torch.cat(loadings, 1), torch.cat(bounds, 1)
+
+
+def _log_evidence(solution: Solution, normal: Gaussian) -> Tensor:
+    """Laplace's estimate at the model's noise, which is raised for a misfit that it could not have caused."""
+    count = solution.count.clamp_min(1)
+    plausible = count + PLAUSIBLE_SPREADS * (2 * count).sqrt()
+    scale = (solution.misfit / plausible).clamp_min(1)
+    fit = solution.misfit / scale + plausible * scale.log()
+    return -0.5 * (fit + solution.x.square().sum(1) + solution.precision(normal).logdet())
 
 
 def _fixed_draws(size: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from pyro_wsgplvm.inference.frozen import at_medians, fitted_process
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.supports import entry_support
 from pyro_wsgplvm.storage import distributions
 
 ARGUMENTS = (
@@ -102,7 +103,7 @@ def probe(guide: WSGPLVMGuide, points: Mapping[str, Tensor]) -> dict[str, Tensor
     model, process = guide.model, fitted_process(guide)
     priors, found = at_medians(guide, model.priors), {}
     for site, argument in (("r", "weight_prior"), ("h", "latent_prior")):
-        if site in priors and priors[site].support.check(points[site]).all():
+        if site in priors and entry_support(priors[site]).check(points[site]).all():
             found[argument] = priors[site].log_prob(points[site])
     for axis, basis in (("latent", process.latent), ("wavelength", process.wavelength)):
         if basis.kernels:
