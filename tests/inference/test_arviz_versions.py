@@ -88,3 +88,8 @@ def test_pareto_k_of_degenerate_rows():
     lone = np.r_[0.0, np.full(199, -1e4)]
     k = pareto_k(np.stack([np.full(200, np.nan), np.full(200, 3.0), lone]))
     assert np.isnan(k[0]) and k[1] == 0 and k[2] > 0.7
+
+
+def test_a_nearly_perfect_q_is_not_blamed_for_its_ripples():
+    x = np.random.default_rng(0).standard_normal((5, 1000))
+    assert (pareto_k(1e-3 * (x**3 - 3 * x)) < 0.5).all()
