@@ -1,0 +1,38 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from lab_tables import CHANNELS, NAMES, mixtures, saved, succeed
+from small_fits import shifts
+
+import pyro_wsgplvm.report.page
+
+
+@pytest.fixture(scope="session")
+def calibrated(tmp_path_factory):
+    """One run of ``fit`` on a German Excel file: s39 is partly known, s40 to s45 not at all."""
+    folder, truth = tmp_path_factory.mktemp("calibrated"), mixtures(46, shift=0.3)
+    truth.insert(1, "Temperature", 25 + 5 * shifts(46))
+    table = truth.copy()
+    table.loc[40:, NAMES] = np.nan
+    table.loc[39, ["fat", "protein"]] = np.nan
+    table.loc[44, CHANNELS[5]] += 3
+    table.loc[45, CHANNELS] = np.nan
+    table.loc[3, CHANNELS[2]] = np.nan
+    path = saved(table, folder / "scans.csv", sep=";", decimal=",", na_rep="NA")
+    flags = ["--conditions", "temperature", "--wavelength-range", ":950", "--folds", 2]
+    flags += ["--latent-dims", 1, "--max-steps", 10, "--out", folder / "out"]
+    studies, render = [], pyro_wsgplvm.report.page.render
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            pyro_wsgplvm.report.page, "render", lambda *given: studies.append(given[0]) or render(*given)
+        )
+        result = succeed("fit", path, "--components", ",".join(NAMES), *flags)
+    table, truth = table.set_index("sample"), truth.set_index("sample")
+    return SimpleNamespace(out=folder / "out", table=table, truth=truth, result=result, study=studies[0])
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """For tests that do not look at the plots, which take most of a small run's time."""
+    monkeypatch.setattr(pyro_wsgplvm.report.page, "_svg", lambda panel: "")

@@ -1,0 +1,148 @@
+"""From a table to a model, a spreadsheet and a report."""
+
+import base64
+import re
+from functools import partialmethod
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from lab_tables import CHANNELS, NAMES, QUICK, mixtures, read_csv, refusal, saved, succeed
+from small_fits import mix, rmse
+
+import pyro_wsgplvm as ws
+from pyro_wsgplvm.cli import demo, validation
+
+HELD_OUT = [f"{name}_held_out" for name in NAMES]
+
+
+def plot_texts(page):
+    plots = [base64.b64decode(plot) for plot in re.findall(r'src="data:image/svg\+xml;base64,(.*?)"', page)]
+    return [text.strip() for plot in plots for text in ElementTree.fromstring(plot).itertext()]
+
+
+def test_known_values_are_kept_and_the_others_estimated(calibrated):
+    weights, given = read_csv(calibrated.out / "weights.csv"), calibrated.table[NAMES]
+    assert sorted(path.name for path in calibrated.out.iterdir()) == [
+        "model.wsgplvm",
+        "report.html",
+        "weights.csv",
+    ]
+    pd.testing.assert_frame_equal(weights[NAMES].where(given.notna()), given, check_exact=True)
+    estimated = weights.loc["s39":"s43"]
+    assert rmse(estimated[NAMES].to_numpy(), calibrated.truth.loc["s39":"s43", NAMES]) < 2
+    assert ((estimated["fat_low"] < estimated["fat"]) & (estimated["fat"] < estimated["fat_high"])).all()
+    assert weights.loc[:"s39", "water_low"].isna().all()
+    assert weights["labelled"].tolist() == [True] * 40 + [False] * 6
+
+
+def test_printed_error_is_that_of_the_held_out_predictions(calibrated):
+    weights = read_csv(calibrated.out / "weights.csv")
+    assert weights.loc["s40":, HELD_OUT].isna().all(axis=None)
+    error = rmse(weights.loc[:"s39", "water_held_out"], weights.loc[:"s39", "water"])
+    count, ours, pls = re.search(r"^water +(\S+) +(\S+) +(\S+)", calibrated.result.stdout, re.M).groups()
+    assert (int(count), float(ours)) == (40, pytest.approx(error, rel=0.01))
+    assert 0 < float(pls) < 3
+    assert error < 3
+
+
+def test_bad_spectra_are_flagged_and_named(calibrated):
+    weights = read_csv(calibrated.out / "weights.csv")
+    assert weights.loc[["s44", "s45"], "outlier"].all()
+    assert weights["outlier"].sum() < 10
+    assert weights.loc["s45", NAMES].isna().all()
+    assert weights.loc["s45", "remark"] == "no usable spectrum"
+    assert "Warning: There is no spectrum for 's45'" in calibrated.result.stderr
+    assert "fits done" in calibrated.result.stderr
+    assert "fits done" not in calibrated.result.stdout
+
+
+def test_report_opens_with_the_verdicts_and_needs_no_other_file(calibrated):
+    page = (calibrated.out / "report.html").read_text("utf-8")
+    opening = page.partition("<body>")[2].partition("<h2>")[0]
+    assert all(words in opening for words in ("PLS", "95% intervals", "Do not trust", "s44"))
+    assert not re.search(r"<script|<link|href=|src=\"(?!data:)", page)
+    assert {"Known fat", "Wavelength (nm)", "temperature", "s44", "draws"} <= set(plot_texts(page))
+
+
+def test_saved_model_has_the_flags(calibrated):
+    model = ws.load(calibrated.out / "model.wsgplvm")
+    assert (model.components_, model.max_steps, model.notes_["unit"]) == (NAMES, 10, "nm")
+    assert model.pure_signals()[0].shape == (3, 11)
+
+
+@pytest.mark.parametrize("by_column", [False, True])
+def test_no_fit_sees_the_samples_that_it_is_scored_on(tmp_path, monkeypatch, no_plots, by_column):
+    table = mixtures(24).assign(batch=np.arange(24) // 3)
+    if not by_column:
+        table[NAMES] = table.groupby("batch")[NAMES].transform("first")
+    batch_of = dict(zip(table[CHANNELS[0]].round(9), table["batch"], strict=True))
+    seen = {"ours": [], "pls": []}
+
+    def spy(self, key, original, spectra, *arguments, **options):
+        seen[key].append(np.asarray(spectra))
+        return original(self, spectra, *arguments, **options)
+
+    for key, kind in (("ours", ws.WSGPLVMRegressor), ("pls", validation.PLS)):
+        monkeypatch.setattr(kind, "fit", partialmethod(spy, key, kind.fit))
+    flags = ["--snv", "--out", tmp_path / "out", *QUICK, *["--groups", "batch"] * by_column]
+    succeed("fit", saved(table, tmp_path / "t.csv"), "--components", ",".join(NAMES), *flags)
+    whole, first, second = ({batch_of[value] for value in rows[:, 0].round(9)} for rows in seen["ours"])
+    assert first | second == whole == set(range(8))
+    assert not first & second
+    for ours, theirs in zip(seen["ours"][1:], seen["pls"], strict=True):
+        np.testing.assert_allclose(ws.snv(ours), theirs)
+
+
+def test_one_amount_with_few_rows_warns_in_a_plain_line(tmp_path, no_plots):
+    table = mixtures(14).assign(excess=lambda table: table["fat"] - 40)
+    table.loc[12:, "excess"] = np.nan
+    path = saved(table, tmp_path / "t.csv")
+    result = succeed("fit", path, "--components", "EXCESS", "--independent", "--out", tmp_path, *QUICK)
+    assert result.stderr.count("too few to calibrate") == 1
+    assert "\nWarning: 12 labelled rows are too few" in result.stderr
+    assert "12 labelled rows are too few" in (tmp_path / "report.html").read_text("utf-8")
+    weights = read_csv(tmp_path / "weights.csv")
+    np.testing.assert_allclose(weights["EXCESS"], table["fat"] - 40, atol=8)
+    assert weights["EXCESS"].min() < 0
+
+
+def test_classes_with_awkward_names_stay_text(tmp_path):
+    classes = np.array(["<script>alert(1)</script>", r"$\frac$", "=1+1"], dtype=object)
+    codes = np.arange(27) % 3
+    table = pd.DataFrame(mix(np.eye(3)[codes]), columns=CHANNELS)
+    table = table.assign(sample=[f"@<b>{row}" for row in range(27)], Kind=[*classes[codes[:24]], *[None] * 3])
+    path, out = saved(table, tmp_path / "a&b.csv"), tmp_path / "out"
+    result = succeed("fit", path, "--classes", "kind", "--out", out, *QUICK)
+    assert re.search(r"All classes +24 +100.0% +100.0%", result.stdout)
+    page = (out / "report.html").read_text("utf-8")
+    assert "<script>" not in page and "<b>" not in page
+    assert "&lt;script&gt;alert(1)" in page and "a&amp;b.csv" in page
+    assert set(classes) <= set(plot_texts(page))
+
+    succeed("predict", out, path, "--out", tmp_path / "new.csv")
+    expected = [name.replace("=", "'=") for name in classes[codes]]
+    for written in (read_csv(out / "weights.csv"), read_csv(tmp_path / "new.csv")):
+        assert written["kind"].tolist() == expected
+        assert written.index[0] == "'@<b>0"
+        assert written["probability_=1+1"].iloc[-1] > 0.8
+
+
+def test_demo_hides_the_test_rows_and_keeps_its_first_results(tmp_path, monkeypatch, no_plots):
+    hidden = []
+
+    class Quick(ws.WSGPLVMRegressor):
+        def fit(self, X, y, *arguments, **options):
+            hidden.append(y.isna().all(axis=1).to_numpy())
+            self.set_params(latent_dims=[0], max_steps=3, smooth=False)
+            return super().fit(X, y, *arguments, **options)
+
+    monkeypatch.setattr(demo, "WSGPLVMRegressor", Quick)
+    monkeypatch.chdir(tmp_path)
+    ours, pls = re.search(r"^fat +35 +(\S+) +(\S+)", succeed("demo").stdout, re.M).groups()
+    assert max(float(ours), float(pls)) < 5  # the fat's own spread is 13
+    np.testing.assert_array_equal(hidden, [ws.datasets.load_tecator().test])
+    assert (tmp_path / "wsgplvm-demo/tecator.png").read_bytes().startswith(b"\x89PNG")
+    assert "PLS" in (tmp_path / "wsgplvm-demo/report.html").read_text("utf-8")
+    assert "--force" in refusal("demo")
