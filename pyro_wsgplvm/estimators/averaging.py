@@ -3,7 +3,8 @@
 import numpy as np
 
 from pyro_wsgplvm.estimators.candidates import FLOORS, Candidate
-from pyro_wsgplvm.estimators.members import Member, Reading, stacked
+from pyro_wsgplvm.estimators.members import Member
+from pyro_wsgplvm.estimators.readers import Reading, stacked
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 
 AGREEMENT = 0.6  # how far the other models' losses count in one model's choice of floor

@@ -25,8 +25,9 @@ from pyro_wsgplvm.estimators import folds
 from pyro_wsgplvm.estimators.averaging import unusualness
 from pyro_wsgplvm.estimators.candidates import Candidate, Training, choose_designs, fit_candidates
 from pyro_wsgplvm.estimators.channels import Channels
-from pyro_wsgplvm.estimators.members import Member, Reading, stacked
+from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import Q_POWER, T2_POWER, limit_of
+from pyro_wsgplvm.estimators.readers import Reading, stacked
 from pyro_wsgplvm.inference.parallel import threads_for
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, stream

@@ -11,7 +11,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
-from pyro_wsgplvm.estimators.members import Design, Reader, Reading, composition_prior, stacked, tied_columns
+from pyro_wsgplvm.estimators.members import Design, composition_prior, tied_columns
+from pyro_wsgplvm.estimators.readers import Reading, make_reader, stacked
 from pyro_wsgplvm.gp.bound import optimal_inducing
 from pyro_wsgplvm.gp.statistics import Statistics
 from pyro_wsgplvm.inference.frozen import solver_of
@@ -78,7 +79,8 @@ def choose_designs(data: Training, latent_dims: Sequence[int] | None) -> list[De
         sizes = [whole_number("latent_dims", size, 0) for size in np.atleast_1d(latent_dims).tolist()]
         if not sizes:
             raise ValueError("latent_dims is empty. Give at least one size, or None for the default.")
-        return [Design(size, size > 0 and not data.classes, smooth) for size in dict.fromkeys(sizes)]
+        chosen = [Design(size, size > 0 and not data.classes, False) for size in sorted(set(sizes))]
+        return chosen + [chosen[-1]._replace(smooth=True)] * smooth
     free_channels = channels - (1 if data.classes else data.weights.shape[1])
     most = max(0, min(int((data.folds >= 0).sum()) // ROWS_PER_LATENT, free_channels // 2))
     designs = CLASS_DESIGNS if data.classes else MIXTURE_DESIGNS
@@ -140,12 +142,10 @@ def _validate(data: Training, design: Design, posterior: Posterior, rows: np.nda
         rest = reduce(_add, (part for other, part in sums.items() if other != fold))
         solver = solver_of(process, optimal_inducing(process, rest), fitted, kept)
         covariance = _residual_covariance(posterior, solver, kept)
-        reader = Reader(posterior.model, solver, composition(kept), data.conditions.shape[1])
-        floors = [covariance.with_floor(floor * covariance.floor) for floor in FLOORS]
-        unknown = np.full_like(data.weights[held], np.nan)
-        parts.append(
-            stacked(reader.read(torch.from_numpy(data.spectra[held]), unknown, data.conditions[held], floors))
-        )
+        solvers = [solver.with_covariance(covariance.with_floor(f * covariance.floor)) for f in FLOORS]
+        reader = make_reader(posterior.model, solvers, data.conditions.shape[1], composition(kept))
+        spectra, unknown = torch.from_numpy(data.spectra[held]), np.full_like(data.weights[held], np.nan)
+        parts.append(stacked(reader.read(spectra, unknown, data.conditions[held])))
         order.append(held)
     back = np.argsort(np.concatenate(order))
     readings = Reading(*(np.concatenate(part, 1)[:, back] for part in zip(*parts, strict=True)))

@@ -15,7 +15,8 @@ from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
 from pyro_wsgplvm.estimators import averaging, folds
 from pyro_wsgplvm.estimators.base import Unmixer
 from pyro_wsgplvm.estimators.calibration import fit_sharpness
-from pyro_wsgplvm.estimators.members import Member, Reading
+from pyro_wsgplvm.estimators.members import Member
+from pyro_wsgplvm.estimators.readers import Reading
 from pyro_wsgplvm.inference.streaming import Arrays
 
 FEWEST_OF_A_CLASS = 3

@@ -15,8 +15,9 @@ from pyro_wsgplvm.estimators import averaging, folds, signals
 from pyro_wsgplvm.estimators.base import Unmixer
 from pyro_wsgplvm.estimators.calibration import ErrorModel
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.estimators.members import Member, Reading
+from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import EXTRAPOLATION_LIMIT, CalibratedRange
+from pyro_wsgplvm.estimators.readers import Reading
 from pyro_wsgplvm.inference.streaming import Arrays
 
 

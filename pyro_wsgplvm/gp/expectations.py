@@ -8,42 +8,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_wsgplvm.gp.kernels import RBF
+from pyro_wsgplvm.gp.kernels import LOG2_E, RBF
 
 CACHE_NUMBERS = 2**16  # a block of exponentials and its gradient stay in the L2 cache
-SMALLEST_EXPONENT = -200.0  # denormal results are many times slower
+SMALLEST_EXPONENT = -250.0  # denormal results are many times slower
 HERMITE_ORDER = {1: 24, 2: 12, 3: 6, 4: 4, 5: 3}
 
 
 def _row_terms(loc: Tensor, variance: Tensor, width: Tensor) -> Tensor:
-    """log E exp(-|h - c|^2 / 2 width) is this (n x (1 + 2A)) times ``_centre_terms(c)``."""
-    precision = 1 / (width + variance)
-    constant = -0.5 * (torch.log1p(variance / width) + precision * loc.square()).sum(1, True)
-    return torch.cat([constant, precision * loc, -0.5 * precision], 1)
+    """log2 E exp(-|h - c|^2 / 2 width) is this (n x (1 + 2A)) times ``_centre_terms(c)``."""
+    precision = LOG2_E / (width + variance)
+    pull = precision * loc
+    constant = torch.addcmul(torch.log1p(variance / width) * LOG2_E, pull, loc).sum(1, True)
+    return torch.cat([constant, pull, precision], 1)
 
 
 def _centre_terms(centres: Tensor) -> Tensor:
-    return torch.cat([torch.ones_like(centres[:, :1]), centres, centres.square()], 1)
+    """(1 + 2A) x points."""
+    across = centres.T
+    return torch.cat([torch.full_like(across[:1], -0.5), across, -0.5 * across.square()])
 
 
-def _exponentials(rows: Tensor, centres: Tensor, out: Tensor) -> Tensor:
-    return torch.mm(rows, centres.T, out=out[: len(rows)]).clamp_min_(SMALLEST_EXPONENT).exp_()
+def _powers(rows: Tensor, centres: Tensor, out: Tensor) -> Tensor:
+    return torch.mm(rows, centres, out=out[: len(rows)]).clamp_min_(SMALLEST_EXPONENT).exp2_()
 
 
 def _workspace(rows: Tensor, centres: Tensor) -> Tensor:
-    return rows.new_empty(min(len(rows), max(32, CACHE_NUMBERS // len(centres))), len(centres))
+    return rows.new_empty(min(len(rows), max(32, CACHE_NUMBERS // centres.shape[1])), centres.shape[1])
 
 
-class _WeightedExpSum(torch.autograd.Function):
-    """weights^T exp(rows centres^T), a block of rows at a time. The backward pass recomputes the blocks."""
+class _WeightedPowerSum(torch.autograd.Function):
+    """weights^T 2^(rows centres), a block of rows at a time. The backward pass recomputes the blocks."""
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor, rows: Tensor, centres: Tensor) -> Tensor:
         ctx.save_for_backward(weights, rows, centres)
         space = _workspace(rows, centres)
-        total = rows.new_zeros(weights.shape[1], len(centres))
+        total = rows.new_zeros(weights.shape[1], centres.shape[1])
         for weight, row in zip(weights.split(len(space)), rows.split(len(space)), strict=True):
-            total.addmm_(weight.T, _exponentials(row, centres, space))
+            total.addmm_(weight.T, _powers(row, centres, space))
         return total
 
     @staticmethod
@@ -51,15 +54,17 @@ class _WeightedExpSum(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
         weights, rows, centres = ctx.saved_tensors
         space, spare = _workspace(rows, centres), _workspace(rows, centres)
-        by_weight, by_row, by_centre = [], [], centres.new_zeros(centres.T.shape)
+        by_weight, by_row, by_centre = [], [], torch.zeros_like(centres)
+        slope = upstream / LOG2_E
         for weight, row in zip(weights.split(len(space)), rows.split(len(space)), strict=True):
-            block = _exponentials(row, centres, space)
+            block = _powers(row, centres, space)
+            # With the thin factor on the left, these products run about half as fast again.
             if ctx.needs_input_grad[0]:
-                by_weight.append(block @ upstream.T)
-            block.mul_(torch.mm(weight, upstream, out=spare[: len(row)]))
-            by_row.append(block @ centres)
+                by_weight.append(upstream @ block.T)
+            block.mul_(torch.mm(weight, slope, out=spare[: len(row)]))
+            by_row.append(centres @ block.T)
             by_centre.addmm_(row.T, block)
-        return torch.cat(by_weight) if by_weight else None, torch.cat(by_row), by_centre.T
+        return torch.cat(by_weight, 1).T if by_weight else None, torch.cat(by_row, 1).T, by_centre
 
 
 @cache
@@ -74,8 +79,8 @@ def upper_triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Ten
 
 def expected_kernel(kernel: RBF, inducing: Tensor, loc: Tensor, variance: Tensor) -> Tensor:
     """E k(h_i, z) for h_i ~ N(loc_i, diag variance_i): n x points."""
-    exponent = _row_terms(loc, variance, kernel.lengthscale**2) @ _centre_terms(inducing).T
-    return kernel.variance * exponent.clamp_min(SMALLEST_EXPONENT).exp()
+    exponent = _row_terms(loc, variance, kernel.width) @ _centre_terms(inducing)
+    return kernel.variance * exponent.clamp_min(SMALLEST_EXPONENT).exp2()
 
 
 def expected_products(
@@ -89,12 +94,12 @@ def expected_products(
         position = torch.arange(size * size, device=inducing.device).reshape(size, size)
         first, second = position.flatten() // size, position.flatten() % size
     z, other = inducing[first], inducing[second]
-    width, other_width = left.lengthscale**2, right.lengthscale**2
-    total = width + other_width
-    centres = z + (other - z) * (width / total)
+    width, other_width = left.width, right.width
+    total, gap = width + other_width, other - z
+    centres = torch.addcmul(z, gap, width / total)
     rows = _row_terms(loc, variance, width * other_width / total)
-    sums = _WeightedExpSum.apply(weights, rows, _centre_terms(centres))
-    overlap = ((z - other).square() @ (-0.5 / total)).clamp_min(SMALLEST_EXPONENT).exp()
+    sums = _WeightedPowerSum.apply(weights, rows, _centre_terms(centres))
+    overlap = (gap.square() @ (-0.5 / total)).clamp_min(SMALLEST_EXPONENT).exp()
     return (sums * (left.variance * right.variance * overlap))[:, position]
 
 

@@ -55,18 +55,17 @@ class LatentBasis:
         """... x A to ... x K x F."""
         return self.with_static(self.varying_features(h))
 
-    def features_and_slopes(self, h: Tensor) -> tuple[Tensor, Tensor]:
-        """phi (n x K x F) and d phi / d h (n x A x K x F), for n x A."""
+    def features_and_slopes(self, h: Tensor) -> Tensor:
+        """phi, and then its derivatives in h: from n x A to n x (1 + A) x K x F."""
         if not self.kernels:
-            return self.features(h), h.new_zeros(len(h), 0, 1, self.size)
+            return self.features(h)[:, None]
         whiteners = torch.nn.functional.pad(self.whiteners, (0, 0, self.size - len(self.inducing), 0))
-        parts = [
-            self._kernel_and_slopes(k, h) @ white.T for k, white in zip(self.kernels, whiteners, strict=True)
-        ]
+        pairs = zip(self.kernels, whiteners, strict=True)
+        parts = [self._kernel_and_slopes(kernel, h) @ white.T for kernel, white in pairs]
         both = parts[0][:, :, None] if len(parts) == 1 else torch.stack(parts, 2)
         if self.static_variance is not None:
             both[:, 0, :, 0] = self.static_variance.sqrt()
-        return both[:, 0], both[:, 1:]
+        return both
 
     def _kernel_and_slopes(self, kernel: Kernel, h: Tensor) -> Tensor:
         """k(h, Z), and then its derivatives in h: n x (1 + A) x points."""

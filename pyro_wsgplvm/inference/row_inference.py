@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.inference.gaussian import Gaussian, truncate
-from pyro_wsgplvm.inference.row_solver import Reduced, RowSolver, Solution
+from pyro_wsgplvm.inference.least_squares import Reduced
+from pyro_wsgplvm.inference.row_solver import RowSolver, Solution
 from pyro_wsgplvm.model.divergence import MAX_ENUMERATED_COMPONENTS, presence_patterns
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments

@@ -1,7 +1,6 @@
 """With q(u) frozen, each spectrum is a small least-squares problem in v = (weights, latent inputs).
 
-Levenberg-Marquardt runs on all rows at once, but each row steps and stops by itself.
-Shapes: n rows, M channels, C components, P entries of v, X free coordinates, D = C F features.
+Shapes are as in ``least_squares``, with M channels.
 """
 
 from dataclasses import dataclass, replace
@@ -14,25 +13,17 @@ from torch import Tensor
 from pyro_wsgplvm.gp.bound import InducingPosterior, total_variance
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.inference.gaussian import Gaussian, apply
+from pyro_wsgplvm.inference.least_squares import Reduced, add_diagonal, descend, inner_products
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 
-STARTS = 3
-TRIAL_STEPS = 3  # from every start, before the best goes on alone
+STARTS = 5
+TRIAL_STEPS = 2  # from every start, before the best goes on alone
 STEPS = 30
-TOLERANCE = 1e-2  # in the log density
 
 
-class Reduced(NamedTuple):
-    """Whitened spectra, in a basis of the K dimensions that the model can reach."""
-
-    loadings: Tensor  # 1 x D x K, or n x D x K if channels are missing
-    target: Tensor  # n x K
-    rest: Tensor  # n, the squared length outside those dimensions
-    count: Tensor  # n, observed channels
-
-    def rows(self, index: Tensor) -> "Reduced":
-        loadings = self.loadings if len(self.loadings) == 1 else self.loadings[index]
-        return Reduced(loadings, self.target[index], self.rest[index], self.count[index])
+class Mode(NamedTuple):
+    x: Tensor  # n x X, in the prior's coordinates
+    misfit: Tensor  # n, the squared length of the whitened residual
 
 
 class Solution(NamedTuple):
@@ -47,23 +38,13 @@ class Solution(NamedTuple):
 
     def precision(self, prior: Gaussian) -> Tensor:
         """Of x: n x X x X."""
-        return _add_diagonal(
+        return add_diagonal(
             prior.factor.mT @ (self.information / self.inflation[:, None, None]) @ prior.factor, 1
         )
 
     def covariance(self, prior: Gaussian) -> Tensor:
         """Of v: n x P x P."""
         return prior.factor @ torch.linalg.inv(self.precision(prior)) @ prior.factor.mT
-
-    def log_evidence(self, prior: Gaussian) -> Tensor:
-        """Laplace's estimate of log p(y), less a constant. The residual's scale is left free for each row."""
-        fit = self.count * (self.misfit / self.count.clamp_min(1)).clamp_min(1e-12).log()
-        return -0.5 * (fit + self.x.square().sum(1) + self.precision(prior).logdet())
-
-
-def _add_diagonal(matrices: Tensor, amount: Tensor | float) -> Tensor:
-    matrices.diagonal(dim1=-2, dim2=-1).add_(amount)
-    return matrices
 
 
 @dataclass(frozen=True)
@@ -74,6 +55,7 @@ class RowSolver:
     inducing: InducingPosterior
     anchors: Tensor  # v of fitted rows, from which searches start
     covariance: ResidualCovariance | None = None  # None is the model's own white noise
+    good_misfit: float | None = None  # a channel's; a row that fits this well needs no second start
 
     @cached_property
     def loadings(self) -> Tensor:
@@ -86,8 +68,10 @@ class RowSolver:
     def reconstruct(self, v: Tensor) -> Tensor:
         return self.process.design(*self.split(v)) @ self.loadings
 
-    def with_covariance(self, covariance: ResidualCovariance | None) -> "RowSolver":
-        return replace(self, covariance=covariance)
+    def with_covariance(
+        self, covariance: ResidualCovariance, good_misfit: float | None = None
+    ) -> "RowSolver":
+        return replace(self, covariance=covariance, good_misfit=good_misfit)
 
     @cached_property
     def _noise(self) -> ResidualCovariance:
@@ -126,81 +110,70 @@ class RowSolver:
         return Reduced(triangle.T[None], target, rest, torch.full_like(rest, spectra.shape[1]))
 
     def solve(self, data: Reduced, prior: Gaussian, among: Tensor | None = None) -> Solution:
-        """Search from the anchors with the nearest spectra, or from the nearest ``among`` some of them."""
-        starts = self._nearest(data, among)
-        repeated = torch.arange(len(starts), device=starts.device).repeat_interleave(starts.shape[1])
-        own = prior.rows(repeated)
-        inverse = prior.inverse if len(prior.inverse) == 1 else prior.inverse[repeated]
-        x = apply(inverse, self.anchors[starts.flatten()] - own.mean)
-        if starts.shape[1] > 1:
-            x, cost = self._descend(data.rows(repeated), own, x, TRIAL_STEPS)
-            best = cost.view_as(starts).argmin(1)
-            x = x.unflatten(0, starts.shape)[torch.arange(len(best), device=x.device), best]
-        return self.refine(data, prior, x)
+        return self.expand(data, prior, self.search(data, prior, among))
+
+    def search(self, data: Reduced, prior: Gaussian, among: Tensor | None = None) -> Mode:
+        """From the anchors with the nearest spectra, or from the nearest ``among`` some of them."""
+        starts = self._starts(data, prior, among)
+        if self.good_misfit is None or starts.shape[1] == 1:
+            return self._best_of(data, prior, starts)
+        mode = self.refine(data, prior, starts[:, 0])
+        poor = (mode.misfit > self.good_misfit * data.count).nonzero()[:, 0]
+        if len(poor):
+            starts[:, 0] = mode.x
+            mode.x[poor], mode.misfit[poor] = self._best_of(data.rows(poor), prior.rows(poor), starts[poor])
+        return mode
+
+    def _best_of(self, data: Reduced, prior: Gaussian, starts: Tensor) -> Mode:
+        count, rows = starts.shape[1], torch.arange(len(starts), device=starts.device)
+        if count == 1:
+            return self.refine(data, prior, starts[:, 0])
+        each = rows.repeat_interleave(count)
+        x, cost = descend(
+            self.process.latent, data.rows(each), prior.rows(each), starts.flatten(0, 1), TRIAL_STEPS
+        )
+        return self.refine(data, prior, x[count * rows + cost.view(-1, count).argmin(1)])
 
     def anchors_like(self, weights: Tensor) -> Tensor | None:
         """The anchors of one class or pattern of presence, if there are any."""
         alike = ((self.split(self.anchors)[0] - weights).abs() < 0.5).all(1)
         return alike.nonzero()[:, 0] if alike.any() else None
 
-    def refine(self, data: Reduced, prior: Gaussian, x: Tensor) -> Solution:
-        x, _ = self._descend(data, prior, x, STEPS)
-        value = prior.at(x)
-        residual, jacobian = self._linearise(data, value)
+    def of_class(self, number: int, data: Reduced) -> tuple["RowSolver", Reduced]:
+        """The far smaller problem in which one component stands alone. Only for a shared latent kernel."""
+        size, q = self.process.latent.size, self.inducing
+        block = slice(number * size, (number + 1) * size)
+        r, h = self.split(self.anchors)
+        own = r[:, number] > 0.5
+        anchors = torch.nn.functional.pad(h[own] if own.any() else h, (1, 0), value=1.0)
+        process, inducing = (
+            replace(self.process, num_components=1),
+            replace(q, loc=q.loc[block], left=q.left[block]),
+        )
+        axes, triangle = torch.linalg.qr(data.loadings[:, block].mT)
+        target = apply(axes.mT, data.target)
+        rest = data.rest + (data.target - apply(axes, target)).square().sum(1)
+        return RowSolver(process, inducing, anchors), Reduced(triangle.mT, target, rest, data.count)
+
+    def refine(self, data: Reduced, prior: Gaussian, x: Tensor) -> Mode:
+        x, cost = descend(self.process.latent, data, prior, x, STEPS)
+        return Mode(x, (data.rest + 2 * cost - x.square().sum(1)).clamp_min(0))
+
+    def expand(self, data: Reduced, prior: Gaussian, mode: Mode) -> Solution:
+        value = prior.at(mode.x)
+        products = inner_products(self.process.latent, data, value)
         spread = total_variance(self.process, self.inducing, *self.split(value))
         inflation = 1 + spread / (self.process.wavelength.size * self.process.noise**2)
-        misfit = data.rest + residual.square().sum(1)
-        return Solution(x, value, jacobian @ jacobian.mT, misfit, data.count, inflation)
+        return Solution(
+            mode.x, value, products[:, 1:, 1:], data.rest + products[:, 0, 0], data.count, inflation
+        )
 
-    def _nearest(self, data: Reduced, among: Tensor | None) -> Tensor:
-        """n x starts, as rows of the anchors."""
-        index = torch.arange(len(self.anchors), device=self.anchors.device) if among is None else among
+    def _starts(self, data: Reduced, prior: Gaussian, among: Tensor | None) -> Tensor:
+        """n x starts x X, the nearest first."""
         if not self.process.latent.kernels:  # the problem is linear
-            return index[:1].expand(len(data.target), 1)
-        fitted = self._anchor_designs[index] @ data.loadings
+            return data.target.new_zeros(len(data.target), 1, prior.factor.shape[2])
+        among = torch.arange(len(self.anchors), device=self.anchors.device) if among is None else among
+        fitted = self._anchor_designs[among] @ data.loadings
         distances = fitted.square().sum(-1) - 2 * apply(fitted, data.target)
-        return index[distances.topk(min(STARTS, len(index)), largest=False).indices]
-
-    def _linearise(self, data: Reduced, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual (n x K), and the Jacobian of the fit (n x P x K)."""
-        r, h = self.split(v)
-        features, slopes = self.process.latent.features_and_slopes(h)
-        by_input = (r[:, None, :, None] * slopes).flatten(2)
-        if len(data.loadings) == 1 and features.shape[1] == 1:
-            blocks = data.loadings[0].unflatten(0, (r.shape[1], -1))
-            signals = (features[:, 0] @ blocks.transpose(0, 1).flatten(1)).unflatten(1, (r.shape[1], -1))
-        else:
-            signals = (features[:, :, None] @ data.loadings.unflatten(1, (r.shape[1], -1)))[:, :, 0]
-        jacobian = torch.cat([signals, by_input @ data.loadings.squeeze(0)], 1)
-        return data.target - (r[:, :, None] * signals).sum(1), jacobian
-
-    def _quadratic(self, data: Reduced, prior: Gaussian, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The negative log density, its negative gradient, and the Gauss-Newton Hessian."""
-        residual, jacobian = self._linearise(data, prior.at(x))
-        jacobian = prior.factor.mT @ jacobian
-        cost = 0.5 * (residual.square().sum(1) + x.square().sum(1))
-        return cost, (jacobian * residual[:, None]).sum(2) - x, _add_diagonal(jacobian @ jacobian.mT, 1)
-
-    def _descend(self, data: Reduced, prior: Gaussian, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        x = x.clone()
-        cost, downhill, hessian = self._quadratic(data, prior, x)
-        damping = torch.zeros_like(cost)
-        active = torch.arange(len(x), device=x.device)
-        for _ in range(steps):
-            # Damping in the prior's metric holds back the directions that the spectrum determines least.
-            damped = _add_diagonal(hessian[active], damping[active, None])
-            step = torch.linalg.solve_ex(damped, downhill[active])[0]
-            promise = 0.5 * (step * downhill[active]).sum(1)
-            worthwhile = promise > TOLERANCE
-            active, step, promise = active[worthwhile], step[worthwhile], promise[worthwhile]
-            if not len(active):
-                break
-            trial = self._quadratic(data.rows(active), prior.rows(active), x[active] + step)
-            delivered = ((cost[active] - trial[0]) / promise).nan_to_num(-1.0)
-            firmer = 3 * damping[active] + 2 * promise / step.square().sum(1)
-            damping[active] = torch.where(delivered > 0.25, damping[active] / 4, firmer)
-            better = delivered > 0
-            x[active[better]] += step[better]
-            for current, new in zip((cost, downhill, hessian), trial, strict=True):
-                current[active[better]] = new[better]
-        return x, cost
+        nearest = among[distances.topk(min(STARTS, len(among)), largest=False).indices]
+        return (self.anchors[nearest] - prior.mean[:, None]) @ prior.inverse.squeeze(0).mT

@@ -36,7 +36,7 @@ def equal_tails(q: Pinned, level: float) -> tuple[np.ndarray, np.ndarray]:
 def _sensitivities(solver: RowSolver) -> Tensor:
     """The root mean square slope of the fitted spectra along each input of the latent kernel."""
     r, h = solver.split(solver.anchors)
-    slopes = (r[:, None, :, None] * solver.process.latent.features_and_slopes(h)[1]).flatten(2)
+    slopes = (r[:, None, :, None] * solver.process.latent.features_and_slopes(h)[:, 1:]).flatten(2)
     return ((slopes @ (solver.loadings @ solver.loadings.T)) * slopes).sum(2).mean(0).clamp_min(0).sqrt()
 
 

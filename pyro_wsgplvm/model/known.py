@@ -55,6 +55,8 @@ class RowDistribution(TorchDistribution):
         return base.rsample(sample_shape) if base.has_rsample else base.sample(sample_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        if self.known.all():
+            return self.given.expand(self.shape(sample_shape)).clone()
         draw = self._draw(torch.Size(sample_shape))
         return fill(draw, self.given, simplex=self.kind == "simplex") if self.known.any() else draw
 

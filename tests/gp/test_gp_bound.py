@@ -220,7 +220,8 @@ def test_signal_moments_match_the_oracle(structure):
 @both_routes
 def test_feature_slopes_match_autograd(structure, quadrature):
     basis, h = make_process(structure, quadrature).latent, tensor(make_rows(structure)[3])
-    features, slopes = basis.features_and_slopes(h)
+    both = basis.features_and_slopes(h)
+    features, slopes = both[:, 0], both[:, 1:]
     assert_close(features, basis.features(h))
     jacobian = torch.autograd.functional.jacobian(lambda x: basis.features(x).sum(0), h)
     assert_close(slopes, jacobian.permute(2, 3, 0, 1))
