@@ -109,7 +109,10 @@ def _groups(table: Table, known: pd.DataFrame, request: Request, console: Consol
     count = len(known)
     groups = user_groups(pd.util.hash_pandas_object(table.spectra, index=False), count)
     if request.groups is not None:
-        return _merged(groups, user_groups(table.labels(request.groups), count))
+        labels = table.labels(request.groups)
+        if labels.isna().all():
+            raise Refusal(f"The column {request.groups!r} is blank throughout, so it marks no replicates.")
+        return _merged(groups, user_groups(labels, count))
     labelled = known.notna().any(axis=1).to_numpy()
     if request.classes is None:
         groups = _merged(

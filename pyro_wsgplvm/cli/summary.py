@@ -11,10 +11,13 @@ from pyro_wsgplvm.report.verdicts import verdicts
 
 
 def data_settings(data: Calibration) -> dict[str, str]:
+    names = ", ".join(data.known.columns)
+    if data.class_column is None:
+        names += ", with no fixed sum" if data.total is None else f", as parts of a total of {data.total:g}"
     return {
         "Spectra": f"{len(data.spectra)}, of which {data.labelled.sum()} have known values",
         "Channels used": channel_range(data.prepared.columns, data.unit),
-        "Components" if data.class_column is None else "Classes": ", ".join(data.known.columns),
+        "Components" if data.class_column is None else "Classes": names,
     }
 
 

@@ -37,6 +37,10 @@ def _check_rest(data: Calibration, rest: np.ndarray, distinct: int) -> None:
     for name, values in pd.DataFrame(data.targets)[rest].items():
         if values.nunique() < 2 or values.count() < FEWEST_TO_LEARN:
             raise Refusal(f"With a fold held out, too few different values of {name!r} are left. {remedy}")
+    if data.conditions is not None and (blank := data.conditions[rest].isna().all()).any():
+        raise Refusal(
+            f"With a fold held out, no value of {blank.idxmax()!r} is left. Leave that condition out."
+        )
 
 
 def fitted(template: Any, data: Calibration, rows: np.ndarray) -> Any:

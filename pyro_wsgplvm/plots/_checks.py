@@ -40,7 +40,7 @@ def outliers(diagnosis: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.axvline(1, color=style.GREY, linestyle="--", linewidth=1)
     limit = ax.axhline(1, color=style.GREY, linestyle="--", linewidth=1)
     ax.set(xlabel="T² / limit: unusual conditions", ylabel="Q / limit: unexplained spectrum", yscale="log")
-    ax.margins(0.08)
+    ax.margins(0.08, 0.12)
     decades = np.log10(ax.get_ylim()[1] / ax.get_ylim()[0])
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -59,9 +59,9 @@ def _name_points(ax: Axes, points: np.ndarray, names: Sequence[Any]) -> None:
         place = (ax.transScale + ax.transLimits).transform(point)
         if not any((np.abs(place - other) < (0.3, 0.05)).all() for other in taken):
             taken.append(place)
-            shift, side = (-5, "right") if place[0] > 0.6 else (5, "left")
+            shift, side = (4, "right") if place[0] > 0.6 else (-4, "left")
             ax.annotate(
-                style.plain(name), point, (shift, 2), textcoords="offset points", ha=side, fontsize="small"
+                style.plain(name), point, (shift, 5), textcoords="offset points", ha=side, fontsize="small"
             )
 
 

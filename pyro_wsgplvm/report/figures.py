@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pyro_wsgplvm import plots
-from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.report.estimates import LEVELS, interval, likeliest
 from pyro_wsgplvm.report.study import Study
 
@@ -16,10 +15,6 @@ class Panel(NamedTuple):
     title: str
     caption: str
     draw: Callable[..., Any]  # takes ax
-
-
-def _is_mixture(study: Study) -> bool:
-    return study.data.class_column is None and constant_total(study.data.known.to_numpy()) is not None
 
 
 def _colours(study: Study) -> pd.Series:
@@ -47,7 +42,7 @@ def prediction_panels(study: Study) -> Iterator[Panel]:
         "Points below the dashed line mean intervals that are too narrow.",
         partial(plots.coverage, truth, {level: interval(held_out, level) for level in LEVELS}),
     )
-    if truth.shape[1] == 3 and _is_mixture(study):
+    if truth.shape[1] == 3 and study.data.total is not None:
         yield Panel(
             "Compositions",
             "Held-out predictions, each in a cloud that shows its uncertainty.",
@@ -82,7 +77,7 @@ def signal_panel(study: Study) -> Panel:
     )
     if data.class_column is not None:
         return Panel("Class signals", "The typical spectrum of each class, with a 95% band.", draw)
-    if _is_mixture(study):
+    if data.total is not None:
         caption = "The spectrum of each pure component, with a 95% band. "
         return Panel("Pure signals", caption + "It is extrapolated if no sample is nearly pure.", draw)
     return Panel(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.estimators.outliers import EXTRAPOLATION_LIMIT
 from pyro_wsgplvm.report.estimates import SURE, has_weights, in_words, likeliest, reasons
 
@@ -36,6 +37,11 @@ class Calibration:
     def targets(self) -> pd.DataFrame | pd.Series:
         """As an estimator takes them."""
         return self.known if self.class_column is None else likeliest(self.known).rename(self.class_column)
+
+    @property
+    def total(self) -> float | None:
+        """What the amounts add up to, if they are parts of a whole."""
+        return None if self.class_column else constant_total(self.known[self.labelled].to_numpy())
 
     def conditions_of(self, rows: np.ndarray) -> pd.DataFrame | None:
         return None if self.conditions is None else self.conditions.loc[rows]

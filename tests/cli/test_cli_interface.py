@@ -67,6 +67,8 @@ def test_inspect_says_what_was_read(tmp_path):
         ("--components fat --conditions same", "'same' has the same value"),
         ("--components rare", "--groups names a column"),
         ("--components rare --groups sample", "too few different values of 'rare'"),
+        ("--components fat --groups blank", "marks no replicates"),
+        ("--components fat --conditions sparse --groups block", "no value of 'sparse'"),
         ("--classes fat", "use --components"),
         ("--classes half --groups half", "Too few distinct samples"),
         ("--components fat --groups batch", "no column 'batch'"),
@@ -81,6 +83,7 @@ def test_inspect_says_what_was_read(tmp_path):
 )
 def test_a_mistake_gets_one_message_and_writes_nothing(tmp_path, flags, words):
     table = mixtures(12).assign(half=["a", "b"] * 6, blank=np.nan, same=1, rare=[1] + [0] * 11)
+    table = table.assign(sparse=[1, 2] + [np.nan] * 10, block=np.arange(12) // 2)
     table.loc[7, CHANNELS] = 0.5
     path = saved(table, tmp_path / "t.csv")
     assert words in refusal("fit", path, "--out", tmp_path / "out", *flags.split())
