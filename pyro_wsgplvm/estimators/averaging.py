@@ -48,7 +48,18 @@ def average(members: list[Member], values: np.ndarray) -> np.ndarray:
     return sum((member.share * own for member, own in zip(members, values, strict=True)), np.zeros(()))
 
 
+def _relative_misfits(members: list[Member], readings: Reading) -> np.ndarray:
+    return readings.misfit / np.array([member.typical_misfit for member in members])[:, None]
+
+
+def consensus(members: list[Member], readings: Reading, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance (n x count) between members. One that fits a spectrum poorly counts less there."""
+    trust = np.maximum(_relative_misfits(members, readings), 1e-6)[..., None] ** -0.5
+    values, total = readings.values[..., :count], average(members, trust)
+    mean = average(members, trust * values) / total
+    return mean, average(members, trust * (values - mean) ** 2) / total
+
+
 def unusualness(members: list[Member], readings: Reading) -> tuple[np.ndarray, np.ndarray]:
     """Q, which is 1 for a typical held-out spectrum, and T^2."""
-    typical = np.array([member.typical_misfit for member in members])
-    return average(members, readings.misfit / typical[:, None]), average(members, readings.distance)
+    return average(members, _relative_misfits(members, readings)), average(members, readings.distance)

@@ -23,7 +23,7 @@ from pyro_wsgplvm.arrays import (
 )
 from pyro_wsgplvm.estimators import folds
 from pyro_wsgplvm.estimators.averaging import unusualness
-from pyro_wsgplvm.estimators.candidates import Candidate, Training, choose_designs, fit_candidates
+from pyro_wsgplvm.estimators.candidates import Candidate, Kind, Training, choose_designs, fit_candidates
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import Q_POWER, T2_POWER, limit_of
@@ -144,7 +144,7 @@ class Unmixer(BaseEstimator):
         conditions: np.ndarray,
         groups: np.ndarray,
         *,
-        classes: bool,
+        kind: Kind,
     ) -> tuple[Training, list[Candidate]]:
         labelled = np.flatnonzero(~np.isnan(weights).all(1) & ~np.isnan(spectra).all(1))
         if len(labelled) < FEWEST_ROWS:
@@ -161,12 +161,12 @@ class Unmixer(BaseEstimator):
         seed = None if self.random_state is None else check_random_state(self.random_state).randint(2**31)
         rng = np.random.default_rng(seed)
         fold_of_row = np.full(len(spectra), -1)
-        strata = np.nan_to_num(weights[labelled]).argmax(1) if classes else np.zeros(len(labelled))
+        strata = np.nan_to_num(weights[labelled]).argmax(1) if kind == "classes" else np.zeros(len(labelled))
         fold_of_row[labelled] = folds.assign_folds(groups, strata, rng)
         scored = np.sort(rng.permutation(len(labelled))[:MOST_SCORED_ROWS])
         wavelengths = channels.kept_wavelengths if self.smooth else None
         data = Training(
-            spectra, weights, conditions, wavelengths, fold_of_row, labelled[scored], groups[scored], classes
+            spectra, weights, conditions, wavelengths, fold_of_row, labelled[scored], groups[scored], kind
         )
         steps, designs = whole_number("max_steps", self.max_steps, 1), choose_designs(data, self.latent_dims)
         return data, fit_candidates(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Literal
 
 import numpy as np
 import pyro.distributions as dist
@@ -28,16 +29,10 @@ from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
-FLOORS = (
-    10.0,
-    1.0,
-    0.1,
-    1e-2,
-    1e-3,
-    1e-4,
-    1e-5,
-)  # relative to the residuals' mean square; 10 is nearly white
+Kind = Literal["fractions", "amounts", "classes"]
+FLOORS = (10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # times the residuals' mean square
 TOLERANCE = 1e-5
+AMOUNT_SPREAD = 0.5  # of the prior; the labelled amounts span -0.5 to 0.5
 ROWS_PER_LATENT = 5  # with fewer, the latents memorise the rows and the folds cannot see it
 MIXTURE_DESIGNS = (
     Design(0, False, False),
@@ -61,7 +56,11 @@ class Training:
     folds: np.ndarray  # N, -1 for a row without labels
     scored: np.ndarray  # the rows that are read out of fold
     groups: np.ndarray  # of those rows
-    classes: bool
+    kind: Kind
+
+    @property
+    def classes(self) -> bool:
+        return self.kind == "classes"
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,11 @@ def choose_designs(data: Training, latent_dims: Sequence[int] | None) -> list[De
 
 
 def _model(data: Training, design: Design, rows: np.ndarray) -> WSGPLVM:
-    weights = data.weights[rows]
+    weights, prior = data.weights[rows], None
+    if data.classes:
+        prior = dist.OneHotCategorical(torch.ones(weights.shape[1]))
+    elif data.kind == "amounts":
+        weights[:, -1], prior = 1, dist.Normal(0.0, AMOUNT_SPREAD)
     conditions = np.hstack([data.conditions[rows], *[tied_columns(weights)] * design.tied])
     # More rows support more detail, while the cost grows with the square of components times points.
     points = max(min(10 + 2 * design.latent_dim, 20), min(len(rows) // 20, 50))
@@ -99,7 +102,7 @@ def _model(data: Training, design: Design, rows: np.ndarray) -> WSGPLVM:
         latent_dim=design.latent_dim,
         conditions=conditions if conditions.size else None,
         num_latent_inducing=max(4, min(points, 300 // weights.shape[1])),
-        weight_prior=dist.OneHotCategorical(torch.ones(weights.shape[1])) if data.classes else None,
+        weight_prior=prior,
         static=True,
     )
 

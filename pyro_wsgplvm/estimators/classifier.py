@@ -93,7 +93,7 @@ class WSGPLVMClassifier(ClassifierMixin, Unmixer):
         replicates = folds.replicate_groups(spectra[:, :: max(1, spectra.shape[1] // 20)])
         if groups is not None:
             replicates = folds.user_groups(aligned_rows("groups", groups, X), len(spectra))
-        data, candidates = self._candidates(channels, spectra, indicators, logged, replicates, classes=True)
+        data, candidates = self._candidates(channels, spectra, indicators, logged, replicates, kind="classes")
 
         truth, log_prior = indicators[data.scored], np.log(counts / counts.sum())
         fits = np.array(

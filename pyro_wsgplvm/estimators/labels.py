@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 ROUNDING = 0.0151  # three per cent values, each rounded to a whole number
-MARGIN = 0.05  # keeps scaled amounts off the simplex's edge
 
 
 def project_to_simplex(values: np.ndarray, total: np.ndarray | float) -> np.ndarray:
@@ -37,8 +36,8 @@ def constant_total(values: np.ndarray) -> float | None:
 class Labels:
     """fraction = (value - offset) / unit.
 
-    Parts of a whole are divided by their total. Other amounts are each scaled to an equal share of the
-    simplex, and a further component takes the remainder, which gives the model its intercept.
+    Parts of a whole are divided by their total. Other amounts are centred and divided by their range,
+    and a further component of weight 1 stands for everything else in the sample.
     """
 
     offset: np.ndarray  # C
@@ -58,8 +57,7 @@ class Labels:
         if total is not None:
             return cls(np.zeros(count), np.full(count, total), np.zeros(count), total)
         low, high = np.nanmin(values, 0), np.nanmax(values, 0)
-        unit = (high - low) * count / (1 - 2 * MARGIN)
-        return cls(low - MARGIN * unit / count, unit, np.where(low >= 0, 0.0, -np.inf), None)
+        return cls((low + high) / 2, high - low, np.where(low >= 0, 0.0, -np.inf), None)
 
     @property
     def highest(self) -> float:
@@ -69,7 +67,7 @@ class Labels:
         """n x C values to the model's fractions. NaN stays NaN."""
         fractions = (values - self.offset) / self.unit
         if self.total is None:
-            return np.hstack([fractions, 1 - fractions.sum(1, keepdims=True)])
+            return np.hstack([fractions, np.where(np.isnan(values).all(1, keepdims=True), np.nan, 1)])
         sums, complete = np.nansum(fractions, 1, keepdims=True), ~np.isnan(fractions).any(1, keepdims=True)
         return fractions / np.where(complete | (sums > 1), sums, 1)
 

@@ -14,7 +14,7 @@ from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 
 GOOD_MISFIT = 2.0  # times the typical one
-PRIOR_WIDENING = 2.0  # of the labelled compositions' covariance, to leave room for new ones
+PRIOR_WIDENING = 4.0  # of the labelled compositions' covariance, to leave room for new ones
 
 
 class Design(NamedTuple):

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 CONFIDENCE = 0.99
 LEAST_PASSING = 0.95  # of the held-out rows, whatever their distribution
+MOST_HEADROOM = 2.0  # above the largest held-out value
 Q_POWER, T2_POWER = 0.0, 1 / 3  # misfits are about log-normal, and distances about chi-squared
 EXTRAPOLATION_LIMIT = 0.1
 
@@ -17,11 +18,8 @@ def limit_of(held_out: np.ndarray, power: float) -> float:
         return 0.0
     middle, upper = special.boxcox(np.maximum(np.quantile(held_out, [0.5, 0.75]), 1e-12), power)
     reach = stats.t.ppf(CONFIDENCE, max(len(held_out) - 1, 1)) / stats.norm.ppf(0.75)
-    return float(
-        max(
-            special.inv_boxcox(middle + reach * (upper - middle), power), np.quantile(held_out, LEAST_PASSING)
-        )
-    )
+    fitted = special.inv_boxcox(middle + reach * (upper - middle), power)
+    return float(np.clip(fitted, np.quantile(held_out, LEAST_PASSING), MOST_HEADROOM * held_out.max()))
 
 
 def _views(fractions: np.ndarray) -> np.ndarray:

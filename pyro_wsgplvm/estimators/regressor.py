@@ -14,19 +14,12 @@ from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_mat
 from pyro_wsgplvm.estimators import averaging, folds, signals
 from pyro_wsgplvm.estimators.base import Unmixer
 from pyro_wsgplvm.estimators.calibration import ErrorModel
+from pyro_wsgplvm.estimators.candidates import Kind
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import EXTRAPOLATION_LIMIT, CalibratedRange
 from pyro_wsgplvm.estimators.readers import Reading
 from pyro_wsgplvm.inference.streaming import Arrays
-
-
-def _mean_and_disagreement(
-    members: list[Member], readings: Reading, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    values = readings.values[..., :count]
-    mean = averaging.average(members, values)
-    return mean, averaging.average(members, (values - mean) ** 2)
 
 
 @dataclass(frozen=True)
@@ -40,7 +33,7 @@ class Targets:
     calibrated: CalibratedRange
 
     def combine(self, members: list[Member], readings: Reading, misfit: np.ndarray) -> Arrays:
-        mean, disagreement = _mean_and_disagreement(members, readings, len(self.names))
+        mean, disagreement = averaging.consensus(members, readings, len(self.names))
         std = self.errors.std(misfit, disagreement)
         return {"fractions": mean, "std": std, "extrapolation": self.calibrated.excess(mean)}
 
@@ -91,12 +84,15 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         replicates = folds.replicate_groups(values)
         if groups is not None:
             replicates = folds.user_groups(aligned_rows("groups", groups, X), len(spectra))
-        data, candidates = self._candidates(channels, spectra, fractions, logged, replicates, classes=False)
+        kind: Kind = "amounts" if labels.total is None else "fractions"
+        data, candidates = self._candidates(channels, spectra, fractions, logged, replicates, kind=kind)
 
         truth = values[data.scored]
-        misses = [(labels.decode(one.readings.values) - truth) / labels.unit for one in candidates]
-        members, held_out = averaging.select(candidates, np.nanmean(np.square(misses), (2, 3)))
-        mean, disagreement = _mean_and_disagreement(members, held_out, len(names))
+        squares = np.nanmean([(labels.decode(one.readings.values) - truth) ** 2 for one in candidates], 2)
+        # Amounts have units of their own, so each one's error counts in proportion.
+        losses = squares.mean(2) if kind == "fractions" else np.exp(np.log(squares.clip(1e-300)).mean(2))
+        members, held_out = averaging.select(candidates, losses)
+        mean, disagreement = averaging.consensus(members, held_out, len(names))
         misfit, num_groups = averaging.unusualness(members, held_out)[0], len(np.unique(data.groups))
         errors = ErrorModel.of(labels.decode(mean) - truth, misfit, disagreement, num_groups)
         calibrated = CalibratedRange.of(fractions[:, : len(names)])

@@ -32,7 +32,7 @@ def _slopes(member: Member, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
     fitted = member.posterior.weights
     count = len(labels.unit)
     spread = fitted.std(0)[:count, None]
-    steps = spread * np.hstack([np.eye(count), -np.ones((count, 1))])
+    steps = spread * np.eye(count, count + 1)
     (high, high_variance), (low, low_variance) = (
         _spectra_at(member, fitted.mean(0) + s * steps) for s in (1, -1)
     )
@@ -41,7 +41,8 @@ def _slopes(member: Member, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
 
 
 def of_components(members: list[Member], labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-    """Only from models whose latents have not absorbed the composition, if there are any."""
+    """From the tied models if there are any, since only they can follow a mixture out to a pure component."""
+    members = [member for member in members if member.design.tied] or members
     trusted = [m for m in members if m.posterior.latent_dependence <= summaries.DEPENDENCE_LIMIT]
     if not trusted:
         trusted = [min(members, key=lambda member: member.posterior.latent_dependence)]
