@@ -5,7 +5,6 @@
 FOLDER holds wulfert/ (see splits.py). Without it, only the simulated problems run.
 """
 
-import argparse
 import json
 import platform
 import time
@@ -14,29 +13,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyro
+import reporting
 import splits
 import torch
+from methods import paper_model
 from pyro.infer import MCMC, NUTS, Predictive
 from pyro.infer.autoguide import init_to_value
 from pyro.ops.stats import effective_sample_size
 
 import pyro_wsgplvm as ws
 
-SIZES = {"toy": (5, 8, 16), "wulfert": (2, 6, 28)}  # latents, and inducing points on each axis
+NAMES = ("toy", "wulfert")
 RATES = (0.01, 0.03, 0.1, 0.3)
 
 
 def race(name, folder, steps):
     data, folds = splits.load(name, folder)
-    test, (latents, latent_points, wavelength_points) = folds[0][1], SIZES[name]
-    model = ws.WSGPLVM(
-        data.spectra,
-        data.hidden_weights(test),
-        wavelengths=data.wavelengths,
-        latent_dim=latents,
-        num_latent_inducing=latent_points,
-        num_wavelength_inducing=wavelength_points,
-    )
+    test = folds[0][1]
+    model = paper_model(name, data, test)
     result = ws.compare_inference(model, steps=steps, learning_rates=RATES, progress=False)
     began = time.perf_counter()
     fitted = ws.fit(model, restarts=1, progress=False)
@@ -86,27 +80,14 @@ def against_nuts(draws):
     }
 
 
-def markdown(table):
-    def cell(value):
-        if isinstance(value, str):
-            return value
-        return "" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
-
-    lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
-    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
-
-
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    parser = reporting.parser(__doc__)
     parser.add_argument("--steps", type=int, default=500, help="of Adam, in each run")
     parser.add_argument("--draws", type=int, default=400, help="of NUTS, after half as many to warm up")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     options = parser.parse_args()
     torch.set_num_threads(1)
-    races = [race(name, options.data, options.steps) for name in SIZES if options.data or name == "toy"]
+    races = [race(name, options.data, options.steps) for name in NAMES if options.data or name == "toy"]
     table, history = (pd.concat(parts) for parts in zip(*races, strict=True))
     table = table[["data", *table.columns[:-1]]]
     nuts = against_nuts(options.draws)
@@ -120,7 +101,9 @@ def main():
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "inference_comparison.json").write_text(json.dumps(record, indent=1) + "\n")
     print(
-        markdown(table), markdown(pd.DataFrame(nuts.items(), columns=["against NUTS", "value"])), sep="\n\n"
+        reporting.markdown(table),
+        reporting.markdown(pd.DataFrame(nuts.items(), columns=["against NUTS", "value"])),
+        sep="\n\n",
     )
 
 

@@ -5,19 +5,16 @@
 Each finished fit is kept under --out, so an interrupted run goes on where it stopped.
 """
 
-import argparse
 import time
 import warnings
 from pathlib import Path
 
+import figures
 import numpy as np
-import pandas as pd
+import reporting
 import splits
-from methods import CLASS_SETS, methods_for
-
-from pyro_wsgplvm import metrics
-
-KEPT_FITS = ("default", "staged", "paper")  # of each set's first split, for the figures
+from methods import methods_for
+from scoring import result_path, table
 
 
 def run(name, key, number, arguments):
@@ -31,7 +28,7 @@ def run(name, key, number, arguments):
         found, fitted = methods_for(name)[key][1](name, data, *divisions[number], arguments.restarts)
     seconds = time.process_time() - began
     unconverged = any("did not converge" in str(warning.message) for warning in caught)
-    if number == 0 and key in KEPT_FITS:
+    if number == 0 and key == "staged":  # for the figures
         fitted.save(path.with_suffix(".wsgplvm"))
     truth, partial = data.weights[divisions[number][1]], path.with_suffix(".part.npz")
     np.savez(partial, truth=truth, seconds=seconds, unconverged=unconverged, **found)
@@ -39,57 +36,8 @@ def run(name, key, number, arguments):
     print(f"{name} {key} split {number}: {seconds:.0f} s", flush=True)
 
 
-def result_path(out, name, key, number):
-    return out / f"{name}-{key}-{number}.npz"
-
-
-def scores(name, path):
-    found = np.load(path)
-    truth, mean = found["truth"], found["mean"]
-    if name in CLASS_SETS:
-        result = metrics.classification_scores(truth, mean)
-        row = {
-            "accuracy %": 100 * result["accuracy"],
-            "LPP a fold": len(truth) * result["lpp"],
-            "AUC": result["roc_auc"],
-        }
-    else:
-        result = metrics.regression_scores(
-            truth, mean, std=found["std"], interval=(found["low"], found["high"])
-        )
-        row = {"MSE 1e-4": 1e4 * result["mse"], "NLPD": result["nlpd"], "CRPS 1e-3": 1e3 * result["crps"]}
-        row |= {
-            "coverage %": 100 * result["coverage"],
-            "width / RMSE": result["width"] / result["mse"] ** 0.5,
-        }
-    return row | {"CPU s": float(found["seconds"]), "unconverged": int(found["unconverged"])}
-
-
-def _digits(value):
-    return np.format_float_positional(value, precision=3, fractional=False, trim="-")
-
-
-def table(name, out):
-    """Markdown: means over the splits, with two standard errors in brackets."""
-    lines = []
-    for key, (title, _) in methods_for(name).items():
-        rows = pd.DataFrame([scores(name, path) for path in sorted(out.glob(f"{name}-{key}-*[0-9].npz"))])
-        if rows.empty:
-            continue
-        unconverged, seconds = rows.pop("unconverged").sum(), rows.pop("CPU s").mean()
-        cells = [_digits(c.mean()) + (f" ({2 * c.sem():.2g})" if len(c) > 1 else "") for _, c in rows.items()]
-        if not lines:
-            lines += [["method", *rows, "splits", "CPU s"], ["---"] * (rows.shape[1] + 3)]
-        count = f"{len(rows)}" + (f" ({unconverged} at the step limit)" if unconverged else "")
-        lines.append([title, *cells, count, f"{seconds:.1f}"])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--data", type=Path, help="holds wulfert/, oil_flow/, rock/ and wang/")
+    parser = reporting.parser(__doc__)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results/reproduction"))
     parser.add_argument("--sets", nargs="+", choices=splits.NAMES, default=splits.NAMES)
     parser.add_argument("--methods", nargs="*", help="keys of methods.py; none only prints what is finished")
@@ -108,8 +56,6 @@ def main():
     (arguments.out / "tables.md").write_text(report + "\n", encoding="utf-8")
     print(report)
     if not arguments.no_figures:
-        import figures
-
         figures.draw_all(arguments.sets, arguments.data, arguments.out)
 
 

@@ -1,0 +1,83 @@
+"""On Wulfert: outlier flags, pure signals, the latents' meaning, and the default estimator's speed.
+
+python tests/benchmarks/trust.py --data FOLDER
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+import reporting
+import splits
+from methods import paper_model
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import LeaveOneOut, cross_val_predict
+
+import pyro_wsgplvm as ws
+
+PEAK_WIDTH = 5.0  # nm, a standard deviation
+PEAK_HEIGHTS = (0.5, 0.1, 0.02)  # in SNV units, in which a spectrum spans about 3.5
+SHIFT = 5.0  # nm
+
+
+def spoiled(spectra, wavelengths, rng):
+    centres = rng.uniform(wavelengths[10], wavelengths[-10], (len(spectra), 1))
+    peaks = np.exp(-0.5 * ((wavelengths - centres) / PEAK_WIDTH) ** 2)
+    cases = {f"foreign peak of height {height}": spectra + height * peaks for height in PEAK_HEIGHTS}
+    cases["shifted by 5 nm"] = np.array([np.interp(wavelengths - SHIFT, wavelengths, row) for row in spectra])
+    return {"ordinary": spectra} | {name: ws.snv(values) for name, values in cases.items()}
+
+
+def flags_and_speed(data, divisions):
+    rng, lines = np.random.default_rng(0), []
+    for train, test in divisions:
+        began = time.perf_counter()
+        estimator = ws.WSGPLVMRegressor(wavelengths=data.wavelengths, random_state=0)
+        estimator.fit(data.spectra[train], data.weights[train])
+        line = {"seconds to fit": time.perf_counter() - began}
+        many, began = np.tile(data.spectra[test], (100, 1)), time.perf_counter()
+        estimator.predict(many)
+        line["spectra a second"] = len(many) / (time.perf_counter() - began)
+        for name, spectra in spoiled(data.spectra[test], data.wavelengths, rng).items():
+            line[f"% flagged, {name}"] = 100 * estimator.diagnose(spectra)["outlier"].mean()
+        lines.append(line)
+    return pd.DataFrame(lines).agg(["mean", "min", "max"]).T.reset_index(names="over the splits")
+
+
+def pure_signals(data):
+    """Fitted without the pure rows, and compared with their mean over the temperatures."""
+    pure = data.weights > 0.999
+    measured = np.array([data.spectra[rows].mean(0) for rows in pure.T])
+    spectra, weights = data.spectra[~pure.any(1)], data.weights[~pure.any(1)]
+    estimator = ws.WSGPLVMRegressor(wavelengths=data.wavelengths, random_state=0).fit(spectra, weights)
+    signals = {"CLS": np.linalg.lstsq(weights, spectra)[0], "WSGPLVMRegressor": estimator.pure_signals()[0]}
+    for name, static in (("WSGPLVM, 2 latents", False), ("with static=True", True)):
+        model = ws.WSGPLVM(spectra, weights, wavelengths=data.wavelengths, static=static)
+        posterior = ws.fit(model, restarts=1, progress=False)
+        signals[f"{name} (latent_dependence {posterior.latent_dependence:.2f})"] = posterior.pure_signals()[0]
+    errors = {name: np.sqrt(np.mean((values - measured) ** 2, 1)) for name, values in signals.items()}
+    return pd.DataFrame(errors, data.components).T.reset_index(names="RMS error")
+
+
+def temperature(data, divisions):
+    """Leave-one-out R^2 of a straight line from the two latents."""
+    truth, lines = data.metadata["temperature"].to_numpy(), []
+    for _, test in divisions:
+        began = time.perf_counter()
+        posterior = ws.fit(paper_model("wulfert", data, test), restarts=1, progress=False)
+        seconds = time.perf_counter() - began
+        guess = cross_val_predict(LinearRegression(), posterior.latents, truth, cv=LeaveOneOut())
+        lines.append(
+            {"temperature R^2": 1 - np.mean((guess - truth) ** 2) / truth.var(), "seconds a restart": seconds}
+        )
+    return pd.DataFrame(lines).agg(["mean", "min", "max"]).T.reset_index(names="fit at the paper's sizes")
+
+
+def main():
+    data, divisions = splits.load("wulfert", reporting.parser(__doc__).parse_args().data)
+    for table in (flags_and_speed(data, divisions), pure_signals(data), temperature(data, divisions)):
+        print(reporting.markdown(table), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
