@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_wsgplvm.gp.kernels import LOG2_E, RBF
 
 CACHE_NUMBERS = 2**16  # a block of exponentials and its gradient stay in the L2 cache
+MOST_BLOCK_ROWS = 512
 SMALLEST_EXPONENT = -250.0  # denormal results are many times slower
 HERMITE_ORDER = {1: 24, 2: 12, 3: 6, 4: 4, 5: 3}
 
@@ -34,7 +35,9 @@ def _powers(rows: Tensor, centres: Tensor, out: Tensor) -> Tensor:
 
 
 def _workspace(rows: Tensor, centres: Tensor) -> Tensor:
-    return rows.new_empty(min(len(rows), max(32, CACHE_NUMBERS // centres.shape[1])), centres.shape[1])
+    return rows.new_empty(
+        min(len(rows), max(32, min(CACHE_NUMBERS // centres.shape[1], MOST_BLOCK_ROWS))), centres.shape[1]
+    )
 
 
 class _WeightedPowerSum(torch.autograd.Function):
@@ -81,6 +84,12 @@ def expected_kernel(kernel: RBF, inducing: Tensor, loc: Tensor, variance: Tensor
     """E k(h_i, z) for h_i ~ N(loc_i, diag variance_i): n x points."""
     exponent = _row_terms(loc, variance, kernel.width) @ _centre_terms(inducing)
     return kernel.variance * exponent.clamp_min(SMALLEST_EXPONENT).exp2()
+
+
+def expected_sums(kernel: RBF, inducing: Tensor, loc: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
+    """sum_i weights_ip E k(h_i, z), for weights n x P: P x points."""
+    rows = _row_terms(loc, variance, kernel.width)
+    return kernel.variance * _WeightedPowerSum.apply(weights, rows, _centre_terms(inducing))
 
 
 def expected_products(

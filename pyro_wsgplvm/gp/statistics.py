@@ -1,15 +1,14 @@
 """The sums through which the rows enter the bound. Shapes are as in ``process``."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_wsgplvm.gp.expectations import expected_kernel, expected_products, quadrature_rule, upper_triangle
-from pyro_wsgplvm.gp.kernels import RBF
-from pyro_wsgplvm.gp.process import LatentBasis, Process
+from pyro_wsgplvm.gp.expectations import quadrature_rule
+from pyro_wsgplvm.gp.features import ExpectedFeatures, expected_features, has_closed_form
+from pyro_wsgplvm.gp.process import Process
 
 CHUNK_NUMBERS = 2**21  # the size of a chunk's largest temporary
 
@@ -31,15 +30,6 @@ class Statistics(NamedTuple):
     prior_variance: Tensor  # sum E[r_c^2] E[k_c(h, h)], C
     sum_of_squares: Tensor  # |Y|^2
     num_observed: Tensor  # entries of Y that are not missing
-
-
-@dataclass(frozen=True)
-class _FeatureMoments:
-    """Of the varying features alone."""
-
-    mean: Tensor  # n x K x points
-    products: Tensor  # sum_i E[r_c r_d] E[phi_c phi_d^T], C x C x points x points
-    prior_variance: Tensor  # n x K, with the static part
 
 
 def summarise(
@@ -76,13 +66,9 @@ def _cache_factorisations(process: Process) -> None:
         _ = process.wavelength.matrix
 
 
-def _has_closed_form(basis: LatentBasis) -> bool:
-    return all(isinstance(kernel, RBF) for kernel in basis.kernels)
-
-
 def _chunk_rows(process: Process, num_channels: int) -> int:
     width = process.inducing_shape[0]
-    if not _has_closed_form(process.latent):
+    if not has_closed_form(process.latent):
         width *= max(process.latent.size, len(quadrature_rule(process.latent.inducing.shape[1])[1]))
     return max(16, CHUNK_NUMBERS // max(width, num_channels))
 
@@ -93,80 +79,39 @@ def _summarise_chunk(
     num_observed = spectra.new_tensor(spectra.numel() - (0 if imputed is None else len(imputed)))
     if imputed is not None:
         spectra = spectra.masked_scatter(spectra.isnan(), imputed)
-    basis = process.latent
-    moments = (_closed_form if _has_closed_form(basis) else _by_quadrature)(basis, rows)
-    design = rows.weight_mean[:, :, None] * basis.with_static(moments.mean)
+    features = expected_features(process.latent, rows.latent_mean, rows.latent_variance)
     flat = spectra.reshape(-1)
     return Statistics(
-        gram=_gram(basis, rows.weight_second, moments),
-        projection=_project(process, design, spectra),
-        prior_variance=(rows.weight_second.diagonal(dim1=1, dim2=2) * moments.prior_variance).sum(0),
+        gram=_gram(features, rows.weight_second),
+        projection=_project(process, features, rows.weight_mean, spectra),
+        prior_variance=(rows.weight_second.diagonal(dim1=1, dim2=2) * features.prior_variance()).sum(0),
         sum_of_squares=flat @ flat,
         num_observed=num_observed,
     )
 
 
-def _project(process: Process, design: Tensor, spectra: Tensor) -> Tensor:
-    if not process.wavelength.kernels:
-        return design.flatten(1).T @ spectra
-    matrix = process.wavelength.matrix
-    if len(matrix) == 1:
-        return design.flatten(1).T @ (spectra @ matrix[0])
-    return (design.permute(1, 2, 0) @ (spectra @ matrix)).flatten(0, 1)
+def _with_static(features: ExpectedFeatures, weights: Tensor) -> Tensor:
+    """sum_i weights_icp E[phi_c] over all F features: C x P x F."""
+    varying, static = features.weighted_sum(weights), features.basis.static_variance
+    return varying if static is None else torch.cat([static.sqrt() * weights.sum(0)[..., None], varying], 2)
 
 
-def _gram(basis: LatentBasis, second: Tensor, moments: _FeatureMoments) -> Tensor:
-    blocks = moments.products
-    if basis.static_variance is not None:
-        corner = basis.static_variance * second.sum(0)[:, :, None]
-        mean = moments.mean.expand(-1, second.shape[1], -1)
-        edge = basis.static_variance.sqrt() * torch.einsum("ncd,ndl->cdl", second, mean)
-        top = torch.cat([corner, edge], 2)[:, :, None]
-        blocks = torch.cat([top, torch.cat([edge.transpose(0, 1)[..., None], blocks], 3)], 2)
+def _project(process: Process, features: ExpectedFeatures, weights: Tensor, spectra: Tensor) -> Tensor:
+    """The weights multiply whichever is narrower, the features or the spectra in their basis."""
+    wavelength = process.wavelength
+    reduced = spectra @ wavelength.matrix if wavelength.kernels else spectra[None]  # K x n x L
+    if wavelength.size <= process.latent.size:
+        return _with_static(features, weights[:, :, None] * reduced.transpose(0, 1)).mT.flatten(0, 1)
+    design = weights[:, :, None] * process.latent.with_static(features.mean())
+    if len(reduced) == 1:
+        return design.flatten(1).T @ reduced[0]
+    return (design.permute(1, 2, 0) @ reduced).flatten(0, 1)
+
+
+def _gram(features: ExpectedFeatures, second: Tensor) -> Tensor:
+    blocks, static = features.products(second), features.basis.static_variance
+    if static is not None:
+        edge = static.sqrt() * _with_static(features, second)  # [c, d] pairs phi_c with d's constant
+        lower = torch.cat([edge[:, :, 1:, None], blocks], 3)
+        blocks = torch.cat([edge.transpose(0, 1)[:, :, None], lower], 2)
     return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
-
-
-def _closed_form(basis: LatentBasis, rows: RowMoments) -> _FeatureMoments:
-    loc, variance, second = rows.latent_mean, rows.latent_variance, rows.weight_second
-    kernels = [kernel for kernel in basis.kernels if isinstance(kernel, RBF)]
-    prior_variance = basis.prior_variance(loc)
-    if not kernels:
-        return _FeatureMoments(
-            basis.varying_features(loc), second.new_zeros(*second.shape[1:], 0, 0), prior_variance
-        )
-    white = basis.whiteners
-    means = [
-        expected_kernel(k, basis.inducing, loc, variance) @ w.T for k, w in zip(kernels, white, strict=True)
-    ]
-    first, other, position = upper_triangle(second.shape[1], second.device)
-    weights = second[:, first, other]
-    if len(kernels) == 1:
-        sums = expected_products(kernels[0], kernels[0], basis.inducing, loc, variance, weights)
-        products = (white[0] @ sums @ white[0].T)[position]
-    else:
-        pairs = zip(first.tolist(), other.tolist(), weights.split(1, dim=1), strict=True)
-        sums = torch.cat(
-            [expected_products(kernels[c], kernels[d], basis.inducing, loc, variance, w) for c, d, w in pairs]
-        )
-        upper = (white[first] @ sums @ white[other].mT)[position]
-        products = torch.where(
-            torch.ones_like(position, dtype=torch.bool).triu()[..., None, None], upper, upper.mT
-        )
-    return _FeatureMoments(torch.stack(means, 1), products, prior_variance)
-
-
-def _by_quadrature(basis: LatentBasis, rows: RowMoments) -> _FeatureMoments:
-    loc, second = rows.latent_mean, rows.weight_second
-    nodes, weights = (loc.new_tensor(part) for part in quadrature_rule(loc.shape[1]))
-    spread = rows.latent_variance.clamp_min(1e-300).sqrt()  # known conditions have none
-    points = loc[:, None] + spread[:, None] * nodes
-    features = basis.varying_features(points)  # n x Q x K x points
-    weighted = features * weights[:, None, None]
-    if features.shape[2] == 1:
-        products = torch.einsum("ncd,nlm->cdlm", second, weighted[:, :, 0].mT @ features[:, :, 0])
-    else:
-        scaled = [weighted * second[:, None, :, d, None] for d in range(second.shape[1])]
-        products = torch.stack(
-            [torch.einsum("nqcl,nqm->clm", part, features[:, :, d]) for d, part in enumerate(scaled)], 1
-        )
-    return _FeatureMoments(weighted.sum(1), products, weights @ basis.prior_variance(points))
