@@ -1,0 +1,147 @@
+"""The manual's code runs, its links resolve, and its API reference is current."""
+
+import json
+import random
+import re
+import runpy
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pyro
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
+LINKING = [*PAGES, *NOTEBOOKS, ROOT / "tutorials/README.md", ROOT / "data/README.md"]
+FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def name_of(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def cells_of(notebook):
+    return json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+
+
+def markdown_of(path):
+    if path.suffix == ".ipynb":
+        return "\n\n".join("".join(c["source"]) for c in cells_of(path) if c["cell_type"] == "markdown")
+    return path.read_text(encoding="utf-8")
+
+
+def python_blocks(page):
+    """Each is padded with blank lines, so that a traceback gives its line in the page."""
+    text = markdown_of(page)
+    return [
+        "\n" * text.count("\n", 0, block.start(3)) + re.sub(f"(?m)^{block[1]}", "", block[3])
+        for block in FENCED.finditer(text)
+        if block[2] == "python"
+    ]
+
+
+@contextmanager
+def global_state_restored():
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    backend = matplotlib.get_backend()
+    try:
+        with torch.random.fork_rng(devices=[]), pyro.get_param_store().scope(), matplotlib.rc_context():
+            plt.switch_backend("agg")
+            pyro.set_rng_seed(0)
+            yield
+    finally:
+        plt.close("all")
+        plt.switch_backend(backend)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def run_page(page):
+    namespace = {"__name__": "__main__"}
+    with global_state_restored():
+        for block in python_blocks(page):
+            exec(compile(block, str(page), "exec"), namespace)
+    return namespace
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.+)$", FENCED.sub("", markdown_of(page)))
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    text = re.sub(r"`[^`\n]*`", "", FENCED.sub("", markdown_of(page)))
+    patterns = (r"\]\(([^)\s]+)", r"(?m)^\[[^]^]+\]: +(\S+)", r'(?:src|href)="([^"]+)"')
+    links = [link for pattern in patterns for link in re.findall(pattern, text)]
+    return [link for link in links if not resolves(page, urlsplit(link))]
+
+
+def resolves(page, link):
+    if link.scheme or link.netloc:
+        return True
+    target = page.parent / unquote(link.path) if link.path else page
+    has_headings = target.suffix in {".md", ".ipynb"}
+    return target.exists() and not (
+        link.fragment and has_headings and link.fragment not in anchors_of(target)
+    )
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert set(run_page(page)) > {"__name__", "__builtins__"}
+
+
+def test_blocks_share_a_namespace_and_an_error_gives_its_line(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nx = 0\n```\n```sh\nnot python\n```\n- item\n  ```python\n  1 / x\n  ```\n")
+    with pytest.raises(ZeroDivisionError) as caught:
+        run_page(page)
+    assert caught.traceback[-1].lineno + 1 == 9
+
+
+def test_a_page_leaves_the_store_and_the_random_state_alone(tmp_path):
+    def state():
+        position = np.random.get_state()[1:3]  # noqa: NPY002
+        streams = random.getstate(), position[0].tolist(), position[1], torch.get_rng_state().tolist()
+        return set(pyro.get_param_store().keys()), streams
+
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```python\nimport pyro, torch\npyro.set_rng_seed(7)\npyro.param('p', torch.rand(1))\n```"
+    )
+    before = state()
+    run_page(page)
+    assert state() == before
+
+
+@pytest.mark.parametrize("page", LINKING, ids=name_of)
+def test_relative_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# A `b`\n[1](#a-b) [2](page.md#c) ![3](gone.png) [4](https://example.org) `x[5](y)`")
+    assert broken_links(page) == ["page.md#c", "gone.png"]
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs/make_api.py"))
+    assert markdown_of(script["PAGE"]) == script["render"](), "Run: python docs/make_api.py"
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name_of)
+def test_a_tutorial_is_listed_and_reads_without_being_run(notebook):
+    code = [cell for cell in cells_of(notebook) if cell["cell_type"] == "code"]
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert f"({notebook.name})" in markdown_of(ROOT / "tutorials/README.md")
