@@ -15,10 +15,11 @@ def as_array(name: str, values: ArrayLike) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             values = values.to_numpy(na_value=np.nan, dtype=None if np.iscomplexobj(values) else float)
+        values = np.asarray(values)
         if np.iscomplexobj(values):
             raise TypeError("complex values")
         array = np.array(values, dtype=np.float64, order="C")
@@ -51,7 +52,8 @@ def as_matrix(
         raise ValueError(f"{name} has shape {array.shape}. Give a table with one row for each sample.")
     if rows is not None and len(array) != rows:
         raise ValueError(
-            f"{name} has {len(array)} rows but spectra has {rows}. Give one row for each spectrum, NaN where unknown."
+            f"{name} has {len(array)} rows but spectra has {rows}. "
+            "Give one row for each spectrum, NaN where unknown."
         )
     return array
 

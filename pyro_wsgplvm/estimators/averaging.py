@@ -53,7 +53,7 @@ def _relative_misfits(members: list[Member], readings: Reading) -> np.ndarray:
 
 
 def consensus(members: list[Member], readings: Reading, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance (n x count) between members. One that fits a spectrum poorly counts less there."""
+    """The mean and variance (n x count) between members. One counts less where it fits poorly."""
     trust = np.maximum(_relative_misfits(members, readings), 1e-6)[..., None] ** -0.5
     values, total = readings.values[..., :count], average(members, trust)
     mean = average(members, trust * values) / total

@@ -96,7 +96,7 @@ class Unmixer(BaseEstimator):
 
     @property
     def posteriors_(self) -> list[Posterior]:
-        """The fitted Pyro models, in the order of ``members_``. ``model.names.samples`` numbers their rows."""
+        """The fitted Pyro models, in the order of ``members_``. ``model.names.samples`` has their rows."""
         check_is_fitted(self)
         return [member.posterior for member in self._ensemble.members]
 
@@ -109,7 +109,7 @@ class Unmixer(BaseEstimator):
         )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file, without pickle, that ``pyro_wsgplvm.load`` opens. It holds the training data too."""
+        """Write one file, without pickle, that ``load`` opens. It holds the training data too."""
         from pyro_wsgplvm.storage import save  # the layer above, which knows of files
 
         check_is_fitted(self)
@@ -152,8 +152,8 @@ class Unmixer(BaseEstimator):
         groups = groups[labelled]
         if len(np.unique(groups)) < folds.FEWEST_GROUPS:
             warnings.warn(
-                f"There are too few distinct samples to calibrate: {len(np.unique(groups))}. Replicates were split "
-                "between folds, so the uncertainty is only that of measuring the same samples again.",
+                f"There are too few distinct samples to calibrate: {len(np.unique(groups))}. Replicates "
+                "were split between folds, so the uncertainty is only that of measuring these again.",
                 stacklevel=3,
             )
             groups = labelled
@@ -183,9 +183,10 @@ class Unmixer(BaseEstimator):
     def _adopt(self, ensemble: Ensemble) -> None:
         self._ensemble, names = ensemble, ensemble.channels.names
         self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         if all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, dtype=object)
+            self.feature_names_in_: np.ndarray = np.array(names, dtype=object)
 
     def _source(self, X: ArrayLike) -> SpectraSource:
         check_is_fitted(self)

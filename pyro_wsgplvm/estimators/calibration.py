@@ -17,7 +17,7 @@ def _features(misfit: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """An error's variance is a constant, plus parts that grow with the misfit and the members' disagreement."""
+    """An error's variance: a constant, plus parts that grow with misfit and with members' disagreement."""
 
     coefficients: np.ndarray  # C x 3
     scores: np.ndarray  # the out-of-fold errors in standard deviations, sorted by size
@@ -56,7 +56,7 @@ class ErrorModel:
         return level * (self.num_rows + 1) <= self.num_rows
 
     def reach(self, level: float) -> float:
-        """Half an interval, in standard deviations: the conformal quantile, or Student's t past the last error."""
+        """Half an interval, in standard deviations: a conformal quantile, or t's past the last error."""
         quantile = float(np.quantile(self.scores, min(1.0, level * (1 + 1 / self.num_rows))))
         if self.supports(level):
             return quantile

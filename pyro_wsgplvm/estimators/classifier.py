@@ -90,7 +90,7 @@ class WSGPLVMClassifier(ClassifierMixin, Unmixer):
                 f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
                 stacklevel=2,
             )
-        replicates = folds.replicate_groups(spectra[:, :: max(1, spectra.shape[1] // 20)])
+        replicates = folds.replicate_groups(spectra)
         if groups is not None:
             replicates = folds.user_groups(aligned_rows("groups", groups, X), len(spectra))
         data, candidates = self._candidates(channels, spectra, indicators, logged, replicates, kind="classes")
@@ -105,7 +105,7 @@ class WSGPLVMClassifier(ClassifierMixin, Unmixer):
         return self
 
     def predict_proba(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> np.ndarray:
-        """n x C probabilities in the order of ``classes_``, or maps for an image. NaN for an empty spectrum."""
+        """n x C in the order of ``classes_``, or maps for an image. NaN for an empty spectrum."""
         source = self._source(X)
         return self._read(self._targets.combine, X, source, conditions)["probabilities"].reshape(
             *source.shape, -1

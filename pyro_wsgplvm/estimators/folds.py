@@ -1,5 +1,7 @@
 """Divide the labelled rows into folds that keep replicates together."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,24 @@ FEWEST_GROUPS = 3
 
 def replicate_groups(rows: np.ndarray) -> np.ndarray:
     """Number the distinct rows of N x K values. NaNs match each other."""
-    return pd.DataFrame(rows).groupby(list(range(rows.shape[1])), dropna=False).ngroup().to_numpy()
+    return pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False))[
+        0
+    ]  # -0.0 + 0.0 is 0.0
+
+
+def composition_groups(values: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """Rows of the same N x C values, unless no model could do without them, as with only pure samples."""
+    groups = replicate_groups(values)
+    distinct = np.nan_to_num(fractions[np.unique(groups, return_index=True)[1]])
+    leverage = (distinct * np.linalg.pinv(distinct, rcond=1e-6).T).sum(1)
+    split = (leverage > 1 - 1e-6)[groups] & (np.bincount(groups) > 1)[groups]
+    if split.any():
+        warnings.warn(
+            "There are too few distinct compositions to calibrate on new ones. Replicates were split between "
+            "folds, so the intervals hold only for compositions like the labelled ones.",
+            stacklevel=3,
+        )
+    return np.where(split, len(groups) + np.arange(len(groups)), groups)
 
 
 def user_groups(groups: ArrayLike, rows: int) -> np.ndarray:

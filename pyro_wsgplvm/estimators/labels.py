@@ -50,8 +50,8 @@ class Labels:
         for name, column in zip(names, values.T, strict=True):
             if len(np.unique(column[~np.isnan(column)])) < 2:
                 raise ValueError(
-                    f"y has fewer than two different known values for component {name!r}, so its signal cannot "
-                    "be learned. Add samples in which it varies, or drop the column."
+                    f"y has fewer than two different known values for component {name!r}, so its "
+                    "signal cannot be learned. Add samples in which it varies, or drop the column."
                 )
         count, total = values.shape[1], constant_total(values)
         if total is not None:
@@ -78,12 +78,13 @@ class Labels:
             wrong = (values < 0).any(1) | (sums > 1 + ROUNDING) | (complete & (sums < 1 - ROUNDING))
             if wrong.any():
                 raise ValueError(
-                    f"weights has {values[wrong.argmax()]} in row {wrong.argmax()}, but the model was fitted on "
-                    f"non-negative parts that sum to {self.total:g}. Use the same units, and NaN where unknown."
+                    f"weights has {values[wrong.argmax()]} in row {wrong.argmax()}, but the model was "
+                    f"fitted on non-negative parts that sum to {self.total:g}. "
+                    "Use the same units, and NaN where unknown."
                 )
 
     def decode(self, fractions: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
-        """The nearest possible values (... x C) to the model's unconstrained fractions. Known ones are kept."""
+        """The nearest possible values (... x C) to unconstrained fractions. Known ones are kept."""
         values = self.offset + self.unit * fractions[..., : len(self.unit)]
         known = np.full(len(self.unit), np.nan) if known is None else known
         if self.total is None:

@@ -35,7 +35,7 @@ def tied_columns(weights: np.ndarray) -> np.ndarray:
 
 
 def composition_prior(weights: Tensor) -> Gaussian:
-    """A normal around the labelled rows' n x C weights. With no latents this gives ridge regression's shrinkage."""
+    """A normal around the labelled rows' n x C weights. It steadies what a spectrum hardly determines."""
     centred = weights - weights.mean(0)
     return Gaussian.of_moments(weights.mean(0), PRIOR_WIDENING * centred.T @ centred / len(weights))
 

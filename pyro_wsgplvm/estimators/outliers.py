@@ -13,7 +13,7 @@ EXTRAPOLATION_LIMIT = 0.1
 
 
 def limit_of(held_out: np.ndarray, power: float) -> float:
-    """An upper quantile of values whose Box-Cox power is normal. Quartiles fit it, so bad rows cannot raise it."""
+    """An upper quantile of values whose Box-Cox power is normal, from quartiles, which bad rows leave be."""
     if not held_out.any():
         return 0.0
     middle, upper = special.boxcox(np.maximum(np.quantile(held_out, [0.5, 0.75]), 1e-12), power)

@@ -65,7 +65,7 @@ class Reader:
     def _reading(self, values: Tensor, inputs: Tensor, misfit: Tensor, data: Reduced) -> Reading:
         centre, precision = self._frame
         offsets = inputs[:, : self._num_free] - centre
-        parts = values, misfit / data.count.clamp_min(1), ((offsets @ precision) * offsets).sum(1)
+        parts = values, misfit / data.observed.clamp_min(1), ((offsets @ precision) * offsets).sum(1)
         return Reading(*(part.cpu().numpy() for part in parts))
 
 
@@ -120,8 +120,8 @@ class ClassReader(Reader):
 
 
 def _log_evidence(solution: Solution, prior: Gaussian) -> Tensor:
-    """Laplace's estimate, with the residual's scale free for each row: a covariance's floor is not a noise level."""
-    fit = solution.count * (solution.misfit / solution.count.clamp_min(1)).clamp_min(1e-12).log()
+    """Laplace's estimate, with each row's residual scale free: a covariance's floor is no noise level."""
+    fit = solution.observed * (solution.misfit / solution.observed.clamp_min(1)).clamp_min(1e-12).log()
     return -0.5 * (fit + solution.x.square().sum(1) + solution.precision(prior).logdet())
 
 

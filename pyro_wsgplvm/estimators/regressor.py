@@ -81,8 +81,9 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         names = column_names(y, values.shape[1])
         labels = Labels.of(values, names)
         fractions = labels.encode(values)
-        replicates = folds.replicate_groups(values)
-        if groups is not None:
+        if groups is None:
+            replicates = folds.composition_groups(values, fractions)
+        else:
             replicates = folds.user_groups(aligned_rows("groups", groups, X), len(spectra))
         kind: Kind = "amounts" if labels.total is None else "fractions"
         data, candidates = self._candidates(channels, spectra, fractions, logged, replicates, kind=kind)
@@ -174,7 +175,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         return table.assign(outlier=table["outlier"] | (table["extrapolation"] > EXTRAPOLATION_LIMIT))
 
     def pure_signals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance (C x channels in range) of each component's signal, at average conditions.
+        """The mean and variance (C x channels in range) of each component's signal, over all conditions.
 
         For parts of a whole it is the spectrum of the pure component. For other amounts it is the change
         in the spectrum for each unit of that amount.

@@ -21,11 +21,11 @@ class Reduced(NamedTuple):
     loadings: Tensor  # 1 x D x K, or n x D x K if channels are missing
     target: Tensor  # n x K
     rest: Tensor  # n, the squared length outside those dimensions
-    count: Tensor  # n, observed channels
+    observed: Tensor  # n, observed channels
 
     def rows(self, index: Tensor) -> "Reduced":
         loadings = self.loadings if len(self.loadings) == 1 else self.loadings[index]
-        return Reduced(loadings, self.target[index], self.rest[index], self.count[index])
+        return Reduced(loadings, self.target[index], self.rest[index], self.observed[index])
 
 
 def add_diagonal(matrices: Tensor, amount: Tensor | float) -> Tensor:

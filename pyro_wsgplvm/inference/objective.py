@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import cast
 
 import torch
 from pyro import poutine
@@ -11,6 +12,7 @@ from torch import Tensor
 from pyro_wsgplvm.inference.lbfgs import Point, descend
 from pyro_wsgplvm.model.effects import seeded
 from pyro_wsgplvm.model.elbo import CollapsedELBO
+from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.row_moments import MONTE_CARLO
 
@@ -87,7 +89,7 @@ class Objective:
         known = dict(zip(self.parameters, gradients, strict=True))
         guesses = {}
         for family in self.guide.families.values():
-            guesses.update(family.inverse_curvatures(known))
+            guesses.update(cast(Family, family).inverse_curvatures(known))
         parts = (
             guesses[p] if p in guesses else torch.full_like(p, self.shared_guess) for p in self.parameters
         )

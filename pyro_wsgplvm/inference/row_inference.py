@@ -134,7 +134,7 @@ class RowInference:
 
 def _log_evidence(solution: Solution, normal: Gaussian) -> Tensor:
     """Laplace's estimate at the model's noise, which is raised for a misfit that it could not have caused."""
-    count = solution.count.clamp_min(1)
+    count = solution.observed.clamp_min(1)
     plausible = count + PLAUSIBLE_SPREADS * (2 * count).sqrt()
     scale = (solution.misfit / plausible).clamp_min(1)
     fit = solution.misfit / scale + plausible * scale.log()

@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     value: Tensor  # n x P
     information: Tensor  # n x P x P, of the likelihood
     misfit: Tensor  # n, the squared length of the whitened residual
-    count: Tensor  # n, observed channels
+    observed: Tensor  # n, observed channels
     inflation: Tensor  # n, how far the signals' own uncertainty raises the residual variance
 
     def precision(self, prior: Gaussian) -> Tensor:
@@ -99,7 +99,7 @@ class RowSolver:
             part = self._reduce(spectra[rows][:, ~pattern], noise, *basis)
             used = part.target.shape[1]
             whole.loadings[rows, :, :used], whole.target[rows, :used] = part.loadings, part.target
-            whole.rest[rows], whole.count[rows] = part.rest, part.count
+            whole.rest[rows], whole.observed[rows] = part.rest, part.observed
         return whole
 
     @staticmethod
@@ -118,7 +118,7 @@ class RowSolver:
         if self.good_misfit is None or starts.shape[1] == 1:
             return self._best_of(data, prior, starts)
         mode = self.refine(data, prior, starts[:, 0])
-        poor = (mode.misfit > self.good_misfit * data.count).nonzero()[:, 0]
+        poor = (mode.misfit > self.good_misfit * data.observed).nonzero()[:, 0]
         if len(poor):
             starts[:, 0] = mode.x
             mode.x[poor], mode.misfit[poor] = self._best_of(data.rows(poor), prior.rows(poor), starts[poor])
@@ -153,7 +153,7 @@ class RowSolver:
         axes, triangle = torch.linalg.qr(data.loadings[:, block].mT)
         target = apply(axes.mT, data.target)
         rest = data.rest + (data.target - apply(axes, target)).square().sum(1)
-        return RowSolver(process, inducing, anchors), Reduced(triangle.mT, target, rest, data.count)
+        return RowSolver(process, inducing, anchors), Reduced(triangle.mT, target, rest, data.observed)
 
     def refine(self, data: Reduced, prior: Gaussian, x: Tensor) -> Mode:
         x, cost = descend(self.process.latent, data, prior, x, STEPS)
@@ -165,7 +165,7 @@ class RowSolver:
         spread = total_variance(self.process, self.inducing, *self.split(value))
         inflation = 1 + spread / (self.process.wavelength.size * self.process.noise**2)
         return Solution(
-            mode.x, value, products[:, 1:, 1:], data.rest + products[:, 0, 0], data.count, inflation
+            mode.x, value, products[:, 1:, 1:], data.rest + products[:, 0, 0], data.observed, inflation
         )
 
     def _starts(self, data: Reduced, prior: Gaussian, among: Tensor | None) -> Tensor:

@@ -52,7 +52,7 @@ class SpectraSource:
         return int(np.prod(self.shape))
 
     def read(self, rows: slice) -> np.ndarray:
-        """A float64 copy. A transposed cube cannot be flattened without copying all of it, so it is indexed."""
+        """A float64 copy. A cube is indexed, since flattening a transposed one would copy all of it."""
         index = (
             rows if self.values.ndim == 2 else np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
         )

@@ -55,6 +55,6 @@ def seeded(seed: int) -> Iterator[None]:
 @contextmanager
 def isolated(store: dict[str, Any] | None = None, seed: int = 0) -> Iterator[None]:
     """Run Pyro code unseen by outer handlers, the user's parameter store and the user's random state."""
-    with seeded(seed), pyro.get_param_store().scope(stored_parameters() if store is None else store):
-        with pyro.poutine.block():
-            yield
+    store = stored_parameters() if store is None else store
+    with seeded(seed), pyro.get_param_store().scope(store), pyro.poutine.block():
+        yield
