@@ -21,13 +21,27 @@ from pyro_wsgplvm.tables import Table, TableError
 
 PAGE = Path(__file__).with_name("api.md")
 RESULTS = (Comparison, FitError, NewRows, Table, TableError)  # met by users, but not in any ``__all__``
+# Called between the package's layers, and not promised to users.
+INTERNAL = {
+    ws.WSGPLVM: {"given", "priors", "plate", "imputed_channels"},
+    ws.WSGPLVMGuide: {
+        "learn_inducing",
+        "distributions",
+        "hyperparameters",
+        "process",
+        "statistics",
+        "optimal_inducing",
+    },
+}
 WIDTH = 100
 INTRODUCTION = """\
 # API reference
 
 Made from the docstrings by `python docs/make_api.py`. Names are relative to `pyro_wsgplvm`. In shapes, N is
 the number of fitted rows, n of new rows, M of channels, C of components, A of latents and K of logged
-conditions. Classes also have the methods that they inherit from torch, Pyro or scikit-learn."""
+conditions. Classes also have the methods that they inherit from torch, Pyro or scikit-learn.
+
+What is on this page keeps working in later releases. Everything else is internal, and may change."""
 
 
 def signature(name: str, function: Callable[..., Any]) -> str:
@@ -97,7 +111,8 @@ def describe(name: str, thing: Any, described: dict[Any, str]) -> Iterator[str]:
     if thing not in RESULTS and "__init__" in members and not hasattr(thing, "__dataclass_fields__"):
         yield signature(name, members["__init__"])
     yield from prose(thing)
-    public = {attribute: member for attribute, member in members.items() if not attribute.startswith("_")}
+    hidden = INTERNAL.get(thing, ())
+    public = {key: member for key, member in members.items() if not key.startswith("_") and key not in hidden}
     if shared := [link(described[member]) for member in public.values() if member in described]:
         yield f"Shared members: {', '.join(shared)}."
     for attribute, member in public.items():

@@ -9,7 +9,7 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.estimators.members import Design, composition_prior, tied_columns
@@ -32,6 +32,7 @@ from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 Kind = Literal["fractions", "amounts", "classes"]
 FLOORS = (10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # times the residuals' mean square
 TOLERANCE = 1e-5
+MOST_FEATURES = 300  # components times inducing points
 AMOUNT_SPREAD = 0.5  # of the prior; the labelled amounts span -0.5 to 0.5
 ROWS_PER_LATENT = 5  # with fewer, the latents memorise the rows and the folds cannot see it
 MIXTURE_DESIGNS = (
@@ -95,13 +96,14 @@ def _model(data: Training, design: Design, rows: np.ndarray) -> WSGPLVM:
     conditions = np.hstack([data.conditions[rows], *[tied_columns(weights)] * design.tied])
     # More rows support more detail, while the cost grows with the square of components times points.
     points = max(min(10 + 2 * design.latent_dim, 20), min(len(rows) // 20, 50))
+    points = max(4, min(points, MOST_FEATURES // weights.shape[1]))
     return WSGPLVM(
         data.spectra[rows],
         weights,
         wavelengths=data.wavelengths if design.smooth else None,
         latent_dim=design.latent_dim,
         conditions=conditions if conditions.size else None,
-        num_latent_inducing=max(4, min(points, 300 // weights.shape[1])),
+        num_latent_inducing=points if design.latent_dim or conditions.size else None,
         weight_prior=prior,
         static=True,
     )

@@ -28,6 +28,12 @@ def _views(fractions: np.ndarray) -> np.ndarray:
     return np.hstack([fractions, fractions[:, first] - fractions[:, second]])
 
 
+def _sums(sizes: np.ndarray) -> np.ndarray:
+    """The size of each view, from those of the fractions."""
+    first, second = np.triu_indices(sizes.shape[1], 1)
+    return np.hstack([sizes, sizes[:, first] + sizes[:, second]])
+
+
 @dataclass(frozen=True)
 class CalibratedRange:
     low: np.ndarray
@@ -37,13 +43,12 @@ class CalibratedRange:
     @classmethod
     def of(cls, fractions: np.ndarray) -> "CalibratedRange":
         """From the N x C labelled values, NaN where unknown."""
-        views, count = _views(fractions), fractions.shape[1]
-        low, high = np.fmin.reduce(views, 0), np.fmax.reduce(views, 0)
-        ranges = (high - low)[:count]
-        first, second = np.triu_indices(count, 1)
-        return cls(low, high, np.concatenate([ranges, ranges[first] + ranges[second]]))
-
-    def excess(self, fractions: np.ndarray) -> np.ndarray:
-        """How far each row lies outside, as a share of the calibrated range. 0 is inside."""
         views = _views(fractions)
-        return np.maximum(np.fmax.reduce(np.maximum(self.low - views, views - self.high) / self.unit, 1), 0)
+        low, high = np.fmin.reduce(views, 0), np.fmax.reduce(views, 0)
+        return cls(low, high, _sums((high - low)[None, : fractions.shape[1]])[0])
+
+    def excess(self, fractions: np.ndarray, doubt: np.ndarray | None = None) -> np.ndarray:
+        """How far each row lies outside, as a share of the range, with ``doubt`` (n x C) to spare."""
+        views = _views(fractions)
+        outside = np.maximum(self.low - views, views - self.high) - (0 if doubt is None else _sums(doubt))
+        return np.maximum(np.fmax.reduce(outside / self.unit, 1), 0)

@@ -34,8 +34,12 @@ class Targets:
 
     def combine(self, members: list[Member], readings: Reading, misfit: np.ndarray) -> Arrays:
         mean, disagreement = averaging.consensus(members, readings, len(self.names))
-        std = self.errors.std(misfit, disagreement)
-        return {"fractions": mean, "std": std, "extrapolation": self.calibrated.excess(mean)}
+        std, labels = self.errors.std(misfit, disagreement), self.labels
+        outside = self.calibrated.excess((labels.decode(mean) - labels.offset) / labels.unit)
+        impossible = self.calibrated.excess(mean, doubt=2 * std / labels.unit)  # such as far below 0
+        # Held-out rows hardly leave the calibrated range, so their errors understate those beyond it.
+        std *= 1 + outside[:, None]
+        return {"fractions": mean, "std": std, "extrapolation": np.maximum(outside, impossible)}
 
 
 class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
@@ -53,8 +57,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         progress: Whether to show bars on standard error.
 
     Attributes:
-        components_: The names of y's columns, or their positions.
-        members_: A table of the averaged models.
+        members_: A table of the averaged models. A ``tied`` one has the weights among its conditions too.
         posteriors_: Their ``Posterior``s.
         notes_: An empty dict for your own text and numbers, such as units, which ``save`` keeps.
     """
@@ -103,6 +106,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
 
     @property
     def components_(self) -> list[Any]:
+        """The names of y's columns, or their positions, which are also the predictions' columns."""
         check_is_fitted(self)
         return list(self._targets.names)
 
@@ -175,7 +179,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         return table.assign(outlier=table["outlier"] | (table["extrapolation"] > EXTRAPOLATION_LIMIT))
 
     def pure_signals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance (C x channels in range) of each component's signal, over all conditions.
+        """The mean and variance (C x channels in range) of each signal, averaged over the conditions.
 
         For parts of a whole it is the spectrum of the pure component. For other amounts it is the change
         in the spectrum for each unit of that amount.

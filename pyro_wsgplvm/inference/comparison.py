@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO, config_enumerate
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import as_array, whole_number
 from pyro_wsgplvm.inference.objective import FitError, survey

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.inference.objective import FitError

@@ -20,7 +20,7 @@ NOISY_REPEATS = 32
 
 
 class FitError(RuntimeError):
-    """The bound could not be evaluated."""
+    """A RuntimeError: no start gave a finite bound."""
 
 
 def survey(guide: WSGPLVMGuide, rows: Tensor | None = None) -> tuple[list[Tensor], bool]:

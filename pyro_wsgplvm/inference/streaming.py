@@ -6,7 +6,7 @@ from functools import partial
 
 import joblib
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import ArrayLike, as_array, refuse_infinite
 from pyro_wsgplvm.inference.parallel import as_finished, is_serial

@@ -1,6 +1,7 @@
 """Check the model's options."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -16,6 +17,13 @@ def refuse_unused(needed: Any, reason: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None and not needed:
             raise ValueError(f"{name} would have no effect, because {reason}. Leave it out.")
+
+
+def warn_unused(needed: Any, reason: str, **sizes: Any) -> None:
+    """A spare size is harmless, and common in a sweep over the model's variants."""
+    for name, value in sizes.items():
+        if value is not None and not needed:
+            warnings.warn(f"{name} has no effect, because {reason}.", stacklevel=3)
 
 
 def inducing_count(axis: str, number: int | None, points: ArrayLike | None) -> int:

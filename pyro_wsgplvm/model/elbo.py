@@ -57,10 +57,12 @@ class CollapsedELBO(ELBO):
         ).mean()
 
     def loss(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> float:
+        """The same as a number, for ``SVI.evaluate_loss``."""
         with torch.no_grad():
             return warn_if_nan(self.differentiable_loss(model, guide, *args, **kwargs).item(), "loss")
 
     def loss_and_grads(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> float:
+        """The same, with its gradients accumulated, for ``SVI.step``."""
         loss = self.differentiable_loss(model, guide, *args, **kwargs)
         if loss.requires_grad:
             loss.backward()

@@ -69,10 +69,12 @@ class WSGPLVMGuide(nn.Module):
 
     @property
     def model(self) -> WSGPLVM:
+        """The model that this guides."""
         return self._model[0]
 
     @property
     def collapsed(self) -> bool:
+        """Whether q(u) is the analytic optimum, and not learned."""
         return self.inducing is None
 
     def _start_rows(self, discrete: bool) -> None:

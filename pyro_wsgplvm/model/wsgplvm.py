@@ -47,7 +47,7 @@ class WSGPLVM(nn.Module):
         weight_prior: A distribution over a row's weights, shared or with batch shape (N,), or a Pyro
             callable without arguments that returns one. The default, Dirichlet(1), finds all
             mixtures equally likely. If the lab expects fractions m, give or take s, use
-            Dirichlet(m * m[0] * (1 - m[0]) / s[0] ** 2). Concentrations below 1 say that most
+            Dirichlet(m * (m[0] * (1 - m[0]) / s[0] ** 2 - 1)). Concentrations below 1 say that most
             components are absent. Use OneHotCategorical for classes, and LogNormal or Gamma for
             amounts that need not sum to one.
         latent_prior: The same for a row's latents. Standard normal by default.
@@ -99,6 +99,10 @@ class WSGPLVM(nn.Module):
             "wavelengths is None",
             wavelength_kernel=wavelength_kernel,
             wavelength_inducing=wavelength_inducing,
+        )
+        arguments.warn_unused(inputs, "latent_dim is 0", num_latent_inducing=num_latent_inducing)
+        arguments.warn_unused(
+            wavelengths is not None, "wavelengths is None", num_wavelength_inducing=num_wavelength_inducing
         )
         latent_count = (
             arguments.inducing_count("latent", num_latent_inducing, latent_inducing) or 4 + 4 * inputs

@@ -30,6 +30,7 @@ class Table:
 
     @property
     def wavelengths(self) -> np.ndarray:
+        """The columns of `spectra`, as numbers."""
         return self.spectra.columns.to_numpy(dtype=float, copy=True)
 
     def numbers(self, names: str | Iterable[str]) -> pd.DataFrame:

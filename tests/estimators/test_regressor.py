@@ -62,6 +62,8 @@ def test_extrapolation_is_measured():
     table = estimator.diagnose(mix([[0.2, 0.4, 0.4], [0.8, 0.1, 0.1]]))
     assert table["extrapolation"].tolist() == [0, pytest.approx(1, abs=0.2)]
     assert table["outlier"].tolist() == [False, True]
+    low, high = estimator.predict_interval(X[R[:, 0] > 0.6])
+    assert np.mean((low <= R[R[:, 0] > 0.6]) & (high >= R[R[:, 0] > 0.6])) > 0.9
 
 
 def test_a_row_does_not_depend_on_its_batch(fitted):

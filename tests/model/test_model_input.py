@@ -181,3 +181,11 @@ def test_pyros_kernels_keep_their_digits_in_a_narrow_band_far_from_zero():
         for offset in (0.01, 12000.01)
     )
     assert far == pytest.approx(near, rel=1e-7)
+
+
+def test_a_size_without_effect_is_warned_of():
+    spectra, weights = np.eye(4) + 1, np.eye(2)[[0, 1, 0, 1]]
+    with pytest.warns(UserWarning, match="num_wavelength_inducing has no effect"):
+        ws.WSGPLVM(spectra, weights, num_wavelength_inducing=3)
+    with pytest.warns(UserWarning, match="num_latent_inducing has no effect"):
+        ws.WSGPLVM(spectra, weights, latent_dim=0, num_latent_inducing=3)
