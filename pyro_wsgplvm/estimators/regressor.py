@@ -157,8 +157,8 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         errors, labels = self._targets.errors, self._targets.labels
         if not errors.supports(probability("level", level)):
             warnings.warn(
-                f"{errors.num_rows} labelled rows are too few to calibrate a {100 * level:g}% interval, which "
-                f"needs {np.ceil(round(level / (1 - level), 6)):.0f}. Its width assumes normal errors.",
+                f"{errors.num_rows} labelled rows are too few to calibrate a {100 * level:g}% interval, "
+                f"which needs {np.ceil(round(level / (1 - level), 6)):.0f}. Its width assumes normal errors.",
                 stacklevel=2,
             )
         found = self._estimate(X, weights, conditions)

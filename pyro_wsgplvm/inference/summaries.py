@@ -66,7 +66,7 @@ def warn_of_dependence(dependence: float) -> None:
         warnings.warn(
             f"The latents are predictable from the weights (R^2 = {dependence:.2f}), so they have absorbed "
             "part of the composition. The weights may still be accurate, but do not trust the pure signals. "
-            "Pass the weights as conditions too, lower latent_dim, or use WSGPLVMRegressor.pure_signals.",
+            "Lower latent_dim, or use WSGPLVMRegressor.pure_signals.",
             stacklevel=3,
         )
 

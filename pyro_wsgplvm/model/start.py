@@ -75,6 +75,11 @@ def spread_points(points: Tensor, count: int) -> Tensor:
     return torch.stack(chosen)
 
 
+def latent_inducing_size(rows: int, inputs: int) -> int:
+    """Enough to span the inputs, and more only where there are rows to support the detail."""
+    return max(6, 2 + 2 * inputs, min(rows // 20, 10 * inputs, 50))
+
+
 def latent_inducing_points(inputs: Tensor, count: int) -> Tensor:
     """A little scatter separates the copies that arise if there are fewer distinct rows than points."""
     scatter = torch.randn(count, inputs.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")

@@ -37,10 +37,11 @@ class WSGPLVM(nn.Module):
         weights: N x C, NaN where unknown. A row may be partly known.
         wavelengths: M, or M x D locations. None makes the channels independent.
         latent_dim: A, the number of unlogged conditions. Spare ones switch themselves off. 0 is
-            classical least squares.
+            classical least squares, and real spectra often need about 5.
         conditions: N x K logged conditions such as temperature, in any units, NaN where not logged.
             They are further inputs of the latent kernel, after the A latents.
-        num_latent_inducing: By default 4 + 4 (A + K).
+        num_latent_inducing: By default 2 + 2 (A + K) and at least 6, or one for every 20 rows if that is
+            more, up to 10 (A + K) or 50. Too many let the latents memorise the rows.
         num_wavelength_inducing: By default enough to follow the spectra to their noise, at most 256.
         latent_inducing: Starting inducing points, in place of their number.
         wavelength_inducing: Fixed inducing wavelengths, in place of their number.
@@ -104,9 +105,8 @@ class WSGPLVM(nn.Module):
         arguments.warn_unused(
             wavelengths is not None, "wavelengths is None", num_wavelength_inducing=num_wavelength_inducing
         )
-        latent_count = (
-            arguments.inducing_count("latent", num_latent_inducing, latent_inducing) or 4 + 4 * inputs
-        )
+        latent_count = arguments.inducing_count("latent", num_latent_inducing, latent_inducing)
+        latent_count = latent_count or start.latent_inducing_size(len(self.spectra), inputs)
         wavelength_count = arguments.inducing_count(
             "wavelength", num_wavelength_inducing, wavelength_inducing
         )
