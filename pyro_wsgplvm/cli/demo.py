@@ -20,7 +20,9 @@ from pyro_wsgplvm.report.study import Calibration, Study
 
 def run(outputs: Outputs, console: Console) -> None:
     data, test = _tecator()
-    progress(f"Fitting {len(test)} meat spectra, with the water, fat and protein of {test.sum()} hidden.")
+    progress(
+        f"Fitting {(~test).sum()} meat spectra, to predict the water, fat and protein of {test.sum()} others."
+    )
     hidden = replace(data, known=data.known.mask(pd.Series(test), axis=0))
     template = WSGPLVMRegressor(
         wavelengths=data.spectra.columns.to_numpy(), random_state=0, progress=sys.stderr.isatty()

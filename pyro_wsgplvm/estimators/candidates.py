@@ -110,8 +110,12 @@ def _model(data: Training, design: Design, rows: np.ndarray) -> WSGPLVM:
 
 
 def fit_candidate(data: Training, design: Design, max_steps: int, seed: int) -> Candidate | None:
-    """None if the fit fails. A row without labels has no weights to tie, so tied models leave those out."""
-    rows = np.flatnonzero(data.folds >= 0) if design.tied else np.arange(len(data.folds))
+    """None if the fit fails.
+
+    Rows without labels stay out. A model would memorise its first guess at them, and the folds,
+    which score labelled rows only, would not see that error.
+    """
+    rows = np.flatnonzero(data.folds >= 0)
     with exclusive(data.spectra.size), isolated({"params": {}, "constraints": {}}, seed), torch.enable_grad():
         guide = WSGPLVMGuide(_model(data, design, rows))
         guide.model.names.samples[:] = rows.tolist()
@@ -143,7 +147,7 @@ def _validate(data: Training, design: Design, posterior: Posterior, rows: np.nda
     sums = {fold: posterior.guide.statistics(process, index_of(folds == fold)) for fold in np.unique(folds)}
     parts, order = [], []
     for fold in np.unique(data.folds[data.scored]):
-        kept, held = index_of((folds != fold) & (folds >= 0)), data.scored[data.folds[data.scored] == fold]
+        kept, held = index_of(folds != fold), data.scored[data.folds[data.scored] == fold]
         rest = reduce(_add, (part for other, part in sums.items() if other != fold))
         solver = solver_of(process, optimal_inducing(process, rest), fitted, kept)
         covariance = _residual_covariance(posterior, solver, kept)
@@ -156,7 +160,7 @@ def _validate(data: Training, design: Design, posterior: Posterior, rows: np.nda
     readings = Reading(*(np.concatenate(part, 1)[:, back] for part in zip(*parts, strict=True)))
     if not all(np.isfinite(part).all() for part in readings):
         raise FitError("a held-out row has no finite solution")
-    labelled = index_of(folds >= 0)
+    labelled = torch.arange(len(rows))
     covariance = _residual_covariance(posterior, posterior._solver, labelled)
     return Candidate(design, posterior, covariance, composition(labelled), readings)
 

@@ -77,7 +77,7 @@ class WSGPLVMClassifier(ClassifierMixin, Unmixer):
         """Learn from N x M spectra, NaN for a missing channel.
 
         Args:
-            y: N labels, None or NaN where unknown.
+            y: N labels, None or NaN where unknown. Such a row does not change the fit.
             groups: N labels that mark replicates. By default, only identical spectra are replicates.
             conditions: N x K logged conditions, NaN where not logged.
         """

@@ -74,7 +74,8 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
 
         Args:
             y: N x C or N reference values in any units, NaN where unknown. If the rows have a constant
-                sum, up to rounding, they are parts of a whole, and so are the predictions.
+                sum, up to rounding, they are parts of a whole, and so are the predictions. A row with no
+                known value does not change the fit.
             groups: N labels that mark replicates. By default, rows of the same composition are replicates.
             conditions: N x K logged conditions, such as the temperature, NaN where not logged.
         """

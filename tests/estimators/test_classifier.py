@@ -32,7 +32,7 @@ def case():
     return quick(wavelengths=GRID, latent_dims=None).fit(spectra[:80], labels), spectra[80:]
 
 
-def test_the_default_models_learn_from_partly_labelled_rows(case):
+def test_the_default_models_take_partly_labelled_rows(case):
     estimator, new = case
     assert estimator.classes_.tolist() == ["basalt", "marble", "schist"]
     assert estimator.score(new, LABELS[80:]) > 0.98

@@ -146,12 +146,14 @@ def test_each_amount_may_be_known_on_other_rows():
     assert quick().fit(X[:80], y).score(X[80:], R[80:, :2]) > 0.95
 
 
-def test_unlabelled_rows_join_the_untied_models():
-    y = np.where(np.arange(70)[:, None] < 30, R[:70], np.nan)
-    spectra = mix(R[:70])
-    estimator = quick(latent_dims=[0]).fit(spectra, y)
-    assert rmse(estimator.posteriors_[0].weights[30:], R[30:70]) < 0.01
-    assert estimator.score(spectra, y) > 0.99
+def test_unlabelled_rows_get_the_answers_and_intervals_of_new_spectra():
+    known = np.arange(70) % 2 == 0
+    spectra, y = mix(R[:70]), np.where(known[:, None], R[:70], np.nan)
+    given, without = (quick(latent_dims=[0]).fit(spectra[rows], y[rows]) for rows in (slice(None), known))
+    assert rmse(given.predict(spectra[~known]), R[:70][~known]) < 0.01
+    assert_allclose(given.predict_interval(spectra), without.predict_interval(spectra), atol=1e-10)
+    assert given.posteriors_[0].model.names.samples == np.flatnonzero(known).tolist()
+    assert given.score(spectra, y) > 0.99
 
 
 def test_a_logged_condition_stands_in_for_a_latent():
