@@ -1,6 +1,6 @@
 """Intervals and probabilities that match out-of-fold errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -47,6 +47,10 @@ class ErrorModel:
         scale = np.maximum(np.nanmean(ratios, 0), 1e-300)
         scores = np.sqrt(ratios / scale)
         return cls(coefficients * scale[:, None], np.sort(scores[~np.isnan(scores)]), len(errors), num_groups)
+
+    def widened(self, variance: np.ndarray) -> "ErrorModel":
+        """With C further constant variances."""
+        return replace(self, coefficients=self.coefficients + variance[:, None] * [0, 0, 1])
 
     def std(self, misfit: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
         return np.sqrt((_features(misfit, disagreement) * self.coefficients).sum(-1))

@@ -16,6 +16,7 @@ from pyro_wsgplvm.estimators.base import Unmixer
 from pyro_wsgplvm.estimators.calibration import ErrorModel
 from pyro_wsgplvm.estimators.candidates import Kind
 from pyro_wsgplvm.estimators.labels import Labels
+from pyro_wsgplvm.estimators.learning import Average, learn_with_gaps
 from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import EXTRAPOLATION_LIMIT, CalibratedRange
 from pyro_wsgplvm.estimators.readers import Reading
@@ -90,17 +91,13 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         else:
             replicates = folds.user_groups(aligned_rows("groups", groups, X), len(spectra))
         kind: Kind = "amounts" if labels.total is None else "fractions"
-        data, candidates = self._candidates(channels, spectra, fractions, logged, replicates, kind=kind)
 
-        truth = values[data.scored]
-        squares = np.nanmean([(labels.decode(one.readings.values) - truth) ** 2 for one in candidates], 2)
-        # Amounts have units of their own, so each one's error counts in proportion.
-        losses = squares.mean(2) if kind == "fractions" else np.exp(np.log(squares.clip(1e-300)).mean(2))
-        members, held_out = averaging.select(candidates, losses)
-        mean, disagreement = averaging.consensus(members, held_out, len(names))
-        misfit, num_groups = averaging.unusualness(members, held_out)[0], len(np.unique(data.groups))
-        errors = ErrorModel.of(labels.decode(mean) - truth, misfit, disagreement, num_groups)
+        def learn(fractions: np.ndarray) -> Average:
+            data, candidates = self._candidates(channels, spectra, fractions, logged, replicates, kind=kind)
+            return Average.of(data, candidates, labels, values)
+
         calibrated = CalibratedRange.of(fractions[:, : len(names)])
+        members, held_out, errors = learn_with_gaps(learn, spectra, values, logged, replicates, labels)
         self._targets = Targets(names, np.asarray(y).ndim == 1, labels, errors, calibrated)
         self._keep(channels, conditions, logged.shape[1], members, held_out)
         return self

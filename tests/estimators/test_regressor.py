@@ -143,7 +143,21 @@ def test_a_single_analyte_gives_a_vector():
 def test_each_amount_may_be_known_on_other_rows():
     y = R[:80, :2].copy()
     y[:40, 0] = y[40:, 1] = np.nan
-    assert quick().fit(X[:80], y).score(X[80:], R[80:, :2]) > 0.95
+    with pytest.warns(UserWarning, match="Too few samples have all their values known"):
+        estimator = quick().fit(X[:80], y)
+    assert estimator.score(X[80:], R[80:, :2]) > 0.95
+
+
+def test_partly_known_rows_help_and_the_intervals_of_their_gaps_hold():
+    meat = ws.datasets.load_tecator()
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(~meat.test))
+    spectra, truth = meat.spectra[rows, ::4], meat.weights[rows]
+    y = truth[:110].copy()
+    y[30:, 1:] = np.nan
+    partly, alone = (quick(latent_dims=[2, 4], max_steps=30).fit(spectra[:n], y[:n]) for n in (110, 30))
+    low, high = partly.predict_interval(spectra[30:110], weights=y[30:])
+    assert ((low <= truth[30:110]) & (truth[30:110] <= high))[:, 1:].mean() >= 0.9
+    assert rmse(partly.predict(spectra[110:]), truth[110:]) < rmse(alone.predict(spectra[110:]), truth[110:])
 
 
 def test_unlabelled_rows_get_the_answers_and_intervals_of_new_spectra():
