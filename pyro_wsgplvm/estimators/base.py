@@ -52,7 +52,8 @@ class Ensemble:
         """One chunk. ``combine`` makes the estimator's own results from the members' readings."""
         spectra = self.channels.prepare(spectra)
         empty = np.isnan(spectra).all(1)
-        spectra[empty] = 0  # solved with the rest, which keeps their fast path, and blanked below
+        # Empty rows are solved with the rest, which keeps their fast path, and blanked below.
+        spectra = np.where(empty[:, None], 0.0, spectra)
         with threads_for(0):
             readings = stacked([member.read(spectra, weights, conditions) for member in self.members])
         q, t2 = unusualness(self.members, readings)

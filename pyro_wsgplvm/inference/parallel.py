@@ -52,10 +52,10 @@ def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> It
     waiting = dict.fromkeys(range(len(tasks)))
     for attempt in range(1, ATTEMPTS + 1):
         calls = (joblib.delayed(_numbered)(number, tasks[number]) for number in list(waiting))
+        # Without a max_nbytes of None, large arrays would reach the workers as read-only maps.
+        pool = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         try:
-            for number, result in joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
-                calls
-            ):
+            for number, result in pool(calls):
                 del waiting[number]
                 yield number, result
             return

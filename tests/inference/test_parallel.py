@@ -4,6 +4,7 @@ import os
 import time
 
 import joblib
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -53,9 +54,12 @@ def test_restarts_with_a_custom_prior_agree_with_the_serial_run(backend):
 
 def test_model_sizes_and_prediction_chunks_agree_with_the_serial_run(backend, monkeypatch):
     monkeypatch.setattr(streaming, "CHUNKS_A_TASK", 1)
-    new = mix(fractions(2 * streaming.CHUNK_ROWS + 5))
+    # A chunk of 72 channels is past the size at which joblib would share it read-only.
+    known, new = (np.tile(spectra, 6) for spectra in (X, mix(fractions(2 * streaming.CHUNK_ROWS + 5))))
     options = {"latent_dims": [0, 1], "max_steps": 3, "random_state": 0}
-    serial, parallel = (ws.WSGPLVMRegressor(**options, n_jobs=jobs).fit(X, R).predict(new) for jobs in (1, 2))
+    serial, parallel = (
+        ws.WSGPLVMRegressor(**options, n_jobs=jobs).fit(known, R).predict(new) for jobs in (1, 2)
+    )
     assert_allclose(parallel, serial, atol=1e-8)
 
 
