@@ -63,7 +63,11 @@ def test_without_variance_the_expectations_are_kernel_values(other):
 
 
 @pytest.mark.parametrize("learn_weights", [True, False])
-def test_the_written_backward_pass_matches_finite_differences_over_several_blocks(monkeypatch, learn_weights):
+@pytest.mark.parametrize("kept", [0, 10**6], ids=["recomputed", "kept"])
+def test_the_written_backward_pass_matches_finite_differences_over_several_blocks(
+    monkeypatch, learn_weights, kept
+):
+    monkeypatch.setattr(expectations, "KEPT_NUMBERS", kept)
     monkeypatch.setattr(expectations, "CACHE_NUMBERS", 1)
 
     def products(lengthscale, inducing, loc, variance, weights):
