@@ -20,7 +20,7 @@ from pyro.infer import SVI, Trace_ELBO, TraceMeanField_ELBO
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.inference.objective import Objective
 
-RATES = (0.003, 0.01, 0.03)
+RATES = (0.01, 0.03, 0.1)
 
 
 def preconditioned(guide):
@@ -102,9 +102,9 @@ def race(title, model, budget, tuned):
         runs[f"{name}, rate {rate}"] = tries[rate]
     best = max(run.max() for run in runs.values())
 
-    def seconds(run, share):
-        close = run[run >= best - share * abs(best)]
-        return close.index[0] if len(close) else f"over {budget:g}"
+    def seconds(run, share, target=best):
+        close = run[run >= target - share * abs(target)]
+        return close.index[0] if len(close) else "not reached"
 
     return [
         {
@@ -112,6 +112,7 @@ def race(title, model, budget, tuned):
             "method": name,
             "1%": seconds(run, 0.01),
             "0.1%": seconds(run, 0.001),
+            "1% of ours": seconds(run, 0.01, runs["preconditioned L-BFGS"].max()),  # optima may differ
             "bound reached": run.max(),
         }
         for name, run in runs.items()
@@ -120,7 +121,7 @@ def race(title, model, budget, tuned):
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=10, help="for each run; twice that on oil flow")
+    parser.add_argument("--seconds", type=float, default=30, help="for each run; twice that on oil flow")
     options, lines = parser.parse_args(), []
     torch.set_num_threads(1)
     for name in ("toy", "wulfert"):

@@ -33,8 +33,9 @@ def simulate(rows, channels, seed=0):
     return spectra, weights, axis
 
 
-def gigabytes(field):
-    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+def gigabytes(field, process="self"):
+    found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())
+    return int(found[1]) / 2**20 if found else 0.0
 
 
 def one_step(rows, channels):
@@ -55,7 +56,7 @@ def one_step(rows, channels):
 
 
 def image(side, n_jobs):
-    """Memory is this process's own, without the mapped file's pages."""
+    """Memory is that of this process and its workers, without the mapped file's pages."""
     spectra, weights, axis = simulate(200, 200)
     estimator = ws.WSGPLVMRegressor(wavelengths=axis, random_state=0).fit(spectra, weights)
     with tempfile.TemporaryDirectory() as folder:
@@ -67,7 +68,8 @@ def image(side, n_jobs):
 
         def watch():
             while not done.wait(0.05):
-                peaks.append(gigabytes("RssAnon"))
+                workers = [child.pid for child in multiprocessing.active_children()]
+                peaks.append(sum(gigabytes("RssAnon", process) for process in ["self", *workers]))
 
         threading.Thread(target=watch, daemon=True).start()
         began = time.perf_counter()
