@@ -14,7 +14,14 @@ from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.readers import Reading, stacked
 from pyro_wsgplvm.inference.parallel import threads_for
 
+OPTIMISM_A_LATENT = 2.0  # over the rows; from nested cross-validation on small calibration sets
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled
+
+
+def optimism(members: list[Member], num_rows: int) -> float:
+    """How far new errors exceed those out of fold, whose rows still shaped the kernels and the latents."""
+    latents = sum(member.share * member.design.latent_dim for member in members)
+    return 1 + OPTIMISM_A_LATENT * latents / num_rows
 
 
 class Average(NamedTuple):
@@ -32,7 +39,8 @@ class Average(NamedTuple):
         members, held_out = averaging.select(candidates, losses)
         mean, disagreement = averaging.consensus(members, held_out, truth.shape[1])
         misfit, num_groups = averaging.unusualness(members, held_out)[0], len(np.unique(data.groups))
-        errors = ErrorModel.of(labels.decode(mean) - truth, misfit, disagreement, num_groups)
+        misses = (labels.decode(mean) - truth) * optimism(members, len(truth))
+        errors = ErrorModel.of(misses, misfit, disagreement, num_groups)
         return cls(members, held_out, errors)
 
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.estimators import learning
 
 NAMES = ["water", "fat", "protein"]
 NM = 850 + 110 * GRID
@@ -158,6 +159,15 @@ def test_partly_known_rows_help_and_the_intervals_of_their_gaps_hold():
     low, high = partly.predict_interval(spectra[30:110], weights=y[30:])
     assert ((low <= truth[30:110]) & (truth[30:110] <= high))[:, 1:].mean() >= 0.9
     assert rmse(partly.predict(spectra[110:]), truth[110:]) < rmse(alone.predict(spectra[110:]), truth[110:])
+
+
+def test_errors_out_of_fold_are_widened_for_the_latents(monkeypatch):
+    def spread():
+        return quick(latent_dims=[2]).fit(X[:20], R[:20]).predict(X[:20], return_std=True)[1]
+
+    widened = spread()
+    monkeypatch.setattr(learning, "OPTIMISM_A_LATENT", 0)
+    assert_allclose(widened / spread(), 1.2, rtol=1e-3)
 
 
 def test_unlabelled_rows_get_the_answers_and_intervals_of_new_spectra():
