@@ -29,6 +29,7 @@ def test_pipelines_searches_and_cross_validation():
     assert rmse(cross_val_predict(pipeline.set_params(**search.best_params_), X, R, cv=2), R) < 0.02
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_a_seed_decides_the_result_and_global_state_is_untouched():
     before = np.random.get_state()[1].copy(), torch.get_rng_state(), torch.get_num_threads()  # noqa: NPY002
     first, second, _ = (ws.WSGPLVMRegressor(**SMALL, random_state=seed).fit(X, R) for seed in (3, 3, None))

@@ -81,6 +81,7 @@ def test_the_seed_decides_the_result_and_the_bound_decides_the_restart():
     np.testing.assert_allclose(last, first.restarts["elbo"], rtol=1e-9)
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_fitting_leaves_everything_else_as_it_was(capsys):
     def state():
         numpy_state = np.random.get_state()[1].tolist()  # noqa: NPY002

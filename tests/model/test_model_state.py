@@ -91,6 +91,7 @@ def test_state_dicts_restore_a_fit():
     assert bound(*fresh) == bound(*trained)
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_building_leaves_global_state_alone():
     def prior():
         return dist.Dirichlet(pyro.param("mine") * pyro.param("new", ALPHA) * hierarchy().concentration)
