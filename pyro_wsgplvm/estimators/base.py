@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -28,6 +28,7 @@ from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import Q_POWER, T2_POWER, limit_of
 from pyro_wsgplvm.estimators.readers import Reading, stacked
+from pyro_wsgplvm.inference.new_rows import unseen_channels
 from pyro_wsgplvm.inference.parallel import threads_for
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, stream
@@ -46,14 +47,18 @@ class Ensemble:
     q_limit: float
     t2_limit: float
 
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        return unseen_channels(self.members[0].posterior.model)
+
     def read(
         self, combine: Callable[..., Arrays], spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray
     ) -> Arrays:
         """One chunk. ``combine`` makes the estimator's own results from the members' readings."""
-        spectra = self.channels.prepare(spectra)
+        spectra = self.channels.prepare(spectra, self._unseen)
         empty = np.isnan(spectra).all(1)
         # Empty rows are solved with the rest, which keeps their fast path, and blanked below.
-        spectra = np.where(empty[:, None], 0.0, spectra)
+        spectra = np.where(empty[:, None] & ~self._unseen, 0.0, spectra)
         with threads_for(0):
             readings = stacked([member.read(spectra, weights, conditions) for member in self.members])
         q, t2 = unusualness(self.members, readings)
@@ -150,6 +155,8 @@ class Unmixer(BaseEstimator):
         labelled = np.flatnonzero(~np.isnan(weights).all(1) & ~np.isnan(spectra).all(1))
         if len(labelled) < FEWEST_ROWS:
             raise ValueError(f"y has known values for {len(labelled)} spectra. Give at least {FEWEST_ROWS}.")
+        if (blank := np.isnan(conditions[labelled]).all(0)).any():
+            raise ValueError(f"conditions has no value in column {blank.argmax()} where y is known. Drop it.")
         groups = groups[labelled]
         if len(np.unique(groups)) < folds.FEWEST_GROUPS:
             warnings.warn(

@@ -83,9 +83,10 @@ class Channels:
             )
         return SpectraSource.of("X", X, len(names))
 
-    def prepare(self, spectra: np.ndarray) -> np.ndarray:
-        """A flat spectrum, such as an image's dead pixel, has no SNV and becomes NaN."""
+    def prepare(self, spectra: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+        """A copy, NaN in the ``unseen`` channels. A flat spectrum has no SNV, and becomes NaN throughout."""
         spectra = spectra if len(self.kept) == len(self.names) else spectra[:, self.kept]
+        spectra = np.where(unseen, np.nan, spectra)
         if not self.snv:
             return spectra
         spread = np.fmax.reduce(spectra, 1) - np.fmin.reduce(spectra, 1)

@@ -63,6 +63,13 @@ class Labels:
     def highest(self) -> float:
         return np.inf if self.total is None else self.total
 
+    def with_remainders(self, values: np.ndarray) -> np.ndarray:
+        """Fill in the parts of a whole that are their row's only unknown."""
+        if self.total is None:
+            return values
+        alone = np.isnan(values) & (np.isnan(values).sum(1, keepdims=True) == 1)
+        return np.where(alone, np.maximum(self.total - np.nansum(values, 1, keepdims=True), 0), values)
+
     def encode(self, values: np.ndarray) -> np.ndarray:
         """n x C values to the model's fractions. NaN stays NaN."""
         fractions = (values - self.offset) / self.unit

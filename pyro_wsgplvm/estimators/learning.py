@@ -56,11 +56,17 @@ def learn_with_gaps(
 
     A model that fills the gaps itself does so under white noise, and then memorises that poorer guess.
     """
+    values = labels.with_remainders(values)
     fractions, unknown = labels.encode(values), np.isnan(values)
     complete, partial = ~unknown.any(1), unknown.any(1) & ~unknown.all(1)
     if not partial.any():
         return learn(fractions)
-    if len(np.unique(groups[complete])) < FEWEST_COMPLETE or not np.ptp(values[complete], axis=0).all():
+    present = ~np.isnan(np.hstack([spectra, conditions]))
+    if (
+        len(np.unique(groups[complete])) < FEWEST_COMPLETE
+        or not np.ptp(values[complete], axis=0).all()
+        or (present[partial].any(0) & ~present[complete].any(0)).any()
+    ):
         warnings.warn(
             "Too few samples have all their values known to calibrate the gaps in the others, so the "
             f"intervals may be too narrow. Complete {FEWEST_COMPLETE} varied samples or more, or fit one "

@@ -98,7 +98,8 @@ class Problem:
     def solve(self, n_jobs: int | None, progress: bool) -> NewRows:
         model, index = self.model, np.arange(len(self.source))
         found = stream(
-            _Work(self.infer, model.latent_dim), self.source, self.weights, self.conditions, index,
+            _Work(self.infer, model.latent_dim, unseen_channels(model)),
+            self.source, self.weights, self.conditions, index,
             n_jobs=n_jobs, progress=progress, chunk_rows=CHUNK_ROWS,
         )  # fmt: skip
         found = {name: values.reshape(self.source.shape + values.shape[1:]) for name, values in found.items()}
@@ -113,16 +114,22 @@ class Problem:
         )  # fmt: skip
 
 
+def unseen_channels(model: WSGPLVM) -> np.ndarray:
+    """Which of the M channels no fitted row has. They cannot be read in a new spectrum either."""
+    return model.spectra.isnan().all(0).cpu().numpy()
+
+
 @dataclass(frozen=True)
 class _Work:
     infer: RowInference
     latent_dim: int
+    unseen: np.ndarray
 
     @torch.no_grad()
     def __call__(
         self, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
     ) -> Arrays:
-        like = self.infer.solver.anchors
+        like, spectra = self.infer.solver.anchors, np.where(self.unseen, np.nan, spectra)
         given = np.hstack([weights, np.full((len(index), self.latent_dim), np.nan), conditions])
         with exclusive(0), seeded(0):
             found = self.infer(

@@ -161,6 +161,33 @@ def test_partly_known_rows_help_and_the_intervals_of_their_gaps_hold():
     assert rmse(partly.predict(spectra[110:]), truth[110:]) < rmse(alone.predict(spectra[110:]), truth[110:])
 
 
+def test_a_part_that_the_total_implies_counts_as_known():
+    y = R[:30].copy()
+    y[4:, 2] = np.nan
+    implied, given = (quick().fit(X[:30], labels).predict(X[NEW]) for labels in (y, R[:30]))
+    assert_allclose(implied, given, atol=2e-3)
+
+
+def test_a_condition_may_be_logged_only_for_partly_known_rows():
+    y, logged = R[TRAIN].copy(), SHIFT[TRAIN].copy()
+    y[20:, 1:] = logged[:20] = np.nan
+    with pytest.warns(UserWarning, match="Too few samples"):
+        assert quick().fit(X[TRAIN], y, conditions=logged).score(X[NEW], R[NEW]) > 0.95
+    y[20:] = np.nan
+    with pytest.raises(ValueError, match="no value in column 0 where y is known"):
+        quick().fit(X[TRAIN], y, conditions=logged)
+
+
+@pytest.mark.parametrize("snv", [False, True])
+def test_a_channel_that_was_dead_at_fitting_is_ignored(snv):
+    dead = X[:70].copy()
+    dead[:, 3] = np.nan
+    estimator = quick(snv=snv).fit(dead[TRAIN], R[TRAIN])
+    assert_array_equal(estimator.predict(X[60:70]), estimator.predict(dead[60:]))
+    posterior = estimator.posteriors_[0]
+    assert_array_equal(posterior.predict(X[60:70]).weights, posterior.predict(dead[60:]).weights)
+
+
 def test_errors_out_of_fold_are_widened_for_the_latents(monkeypatch):
     def spread():
         return quick(latent_dims=[2]).fit(X[:20], R[:20]).predict(X[:20], return_std=True)[1]
