@@ -58,7 +58,7 @@ class Ensemble:
         spectra = self.channels.prepare(spectra, self._unseen)
         empty = np.isnan(spectra).all(1)
         # Empty rows are solved with the rest, which keeps their fast path, and blanked below.
-        spectra = np.where(empty[:, None] & ~self._unseen, 0.0, spectra)
+        spectra[np.ix_(empty, ~self._unseen)] = 0
         with threads_for(0):
             readings = stacked([member.read(spectra, weights, conditions) for member in self.members])
         q, t2 = unusualness(self.members, readings)
