@@ -16,13 +16,15 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.model.wsgplvm import WSGPLVM
     from pyro_wsgplvm.preprocessing import snv, trim
     from pyro_wsgplvm.storage import load
-    from pyro_wsgplvm.tables import read_table
+    from pyro_wsgplvm.tables import Table, TableError, read_table
 
 __version__ = "0.1.0"
 __all__ = [
     "WSGPLVM",
     "CollapsedELBO",
     "Posterior",
+    "Table",
+    "TableError",
     "WSGPLVMClassifier",
     "WSGPLVMGuide",
     "WSGPLVMRegressor",
@@ -44,6 +46,8 @@ _HOMES = {
     "WSGPLVM": "model.wsgplvm",
     "CollapsedELBO": "model.elbo",
     "Posterior": "inference.posterior",
+    "Table": "tables",
+    "TableError": "tables",
     "WSGPLVMClassifier": "estimators.classifier",
     "WSGPLVMGuide": "model.guide",
     "WSGPLVMRegressor": "estimators.regressor",

@@ -27,6 +27,7 @@ UNITS = {
     "ev": "eV",
     "hz": "Hz",
 }
+UNIT_WORDS = {"nanomet": "nm", "micromet": "µm", "micron": "µm"}
 UNIT_PATTERN = r"nm|[µμu]m|cm[ .^]*[-−⁻.]?[1¹]|1/cm|ppm|ev|hz"
 _UNIT_IN_TEXT = re.compile(rf"(?<![a-z])({UNIT_PATTERN})(?![a-z])", re.IGNORECASE)
 
@@ -64,5 +65,7 @@ def is_summary_label(cell: str) -> bool:
 
 
 def unit_in(text: str) -> str | None:
-    match = _UNIT_IN_TEXT.search(text)
-    return UNITS.get(letters(match[1])) if match else None
+    if match := _UNIT_IN_TEXT.search(text):
+        return UNITS.get(letters(match[1]))
+    words = letters(text)
+    return next((unit for word, unit in UNIT_WORDS.items() if word in words), None)

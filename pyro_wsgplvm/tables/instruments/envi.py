@@ -1,0 +1,227 @@
+"""ENVI cubes and spectral libraries: a text header beside a file of raw numbers."""
+
+import math
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from ..decoding import decode
+from ..messages import TableError, counted
+from ..vocabulary import unit_in
+from .libraries import damaged, guarded, import_library
+
+# The endings that cameras and ENVI itself give the file of numbers, the likeliest first.
+DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".sli", ".bin", ".hyspex", ".cube")
+# For each interleave, the order in the file of the lines (0), the samples (1) and the bands (2).
+AXIS_ORDERS = {"bip": (0, 1, 2), "bil": (0, 2, 1), "bsq": (2, 0, 1)}
+# A header with ten thousand bands and several lists for each is under 1 MB.
+MAX_HEADER_BYTES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """An image with a spectrum in each pixel, left on disk until its lines are asked for.
+
+    Attributes:
+        header_path: The text header.
+        data_path: The file of numbers.
+        shape: The numbers of lines, of samples (pixels in a line) and of bands.
+        wavelengths: Shape (bands,). The bands are numbered from 1 if the header lists none.
+        unit: The unit of the wavelengths if the header states it, spelled as in `Table.unit`.
+        header: The header's fields by lower-case name, such as "map info". Each is text, or a list of
+            texts where the header has braces.
+        good_bands: Shape (bands,), False where the header's bad-band list has a 0.
+        notes: Sentences on everything that is blanked or converted.
+    """
+
+    header_path: Path
+    data_path: Path
+    shape: tuple[int, int, int]
+    wavelengths: np.ndarray = field(repr=False)
+    unit: str | None
+    header: dict[str, Any] = field(repr=False)
+    good_bands: np.ndarray = field(repr=False)
+    notes: tuple[str, ...]
+    _dtype: np.dtype = field(repr=False)
+    _offset: int = field(repr=False)
+    _axis_order: tuple[int, int, int] = field(repr=False)
+    _ignored_value: float | None = field(repr=False)
+    _scale_factor: float = field(repr=False)
+
+    def memory_map(self) -> np.ndarray:
+        """Map the numbers as they are stored, read-only, with shape (lines, samples, bands)."""
+        stored_shape = tuple(self.shape[axis] for axis in self._axis_order)
+        stored = np.memmap(self.data_path, self._dtype, mode="r", offset=self._offset, shape=stored_shape)
+        return stored.transpose(np.argsort(self._axis_order))
+
+    def read_lines(self, start: int, stop: int) -> np.ndarray:
+        """Read the lines from `start` up to `stop` as float64, with shape (lines, samples, bands).
+
+        Values are divided by the reflectance scale factor. Bad bands, the data ignore value and
+        infinities become NaN. The map is dropped after each call, so that the pages read do not pile up.
+        """
+        stored = self.memory_map()[start:stop]
+        with np.errstate(all="ignore"):
+            values = np.array(stored, dtype=np.float64, order="C")
+            if self._ignored_value is not None:
+                values[stored == self._ignored_value] = np.nan
+            values /= self._scale_factor
+        values[np.isinf(values)] = np.nan
+        values[..., ~self.good_bands] = np.nan
+        return values
+
+
+def is_cube(path: str | PathLike[str]) -> bool:
+    """Whether a path is the header or the data file of an ENVI image, and not of a spectral library."""
+    header = find_header(Path(path))
+    return header is not None and b"envi spectral library" not in _head(header, 100_000).lower()
+
+
+def open_cube(path: str | PathLike[str]) -> Cube:
+    """Open an ENVI image by its header or its data file, reading only the header.
+
+    Raises:
+        TableError: If either file is missing or damaged, or the `instruments` extra is not installed.
+    """
+    given = Path(path)
+    header_path = find_header(given)
+    if header_path is None:
+        raise TableError(f"{given} is not an ENVI header, and has none (.hdr) beside it.")
+    source = header_path.name
+    envi = import_library("spectral.io.envi", source, "ENVI")
+    data_path = given if given != header_path else _find_data(header_path)
+    with guarded(source, "ENVI"):
+        header = _read_header(envi, header_path)
+        envi.check_compatibility(header)
+        return _described_cube(header_path, data_path, header, envi.gen_params(header))
+
+
+def find_header(path: Path) -> Path | None:
+    """Give the ENVI header that a path is or belongs to, if there is one."""
+    if not path.is_file():
+        return None
+    candidates = [path] if path.suffix.lower() == ".hdr" else []
+    if path.suffix.lower() in DATA_SUFFIXES:
+        candidates += [path.with_suffix(".hdr"), path.with_suffix(".HDR")]
+    candidates += [path.with_name(path.name + ".hdr"), path.with_name(path.name + ".HDR")]
+    return next(filter(_is_header, candidates), None)
+
+
+def _head(path: Path, size: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""
+
+
+def _is_header(path: Path) -> bool:
+    # The bytes left out are byte-order marks, the zeros of UTF-16, and blanks.
+    return _head(path, 40).translate(None, b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").upper().startswith(b"ENVI")
+
+
+def _find_data(header: Path) -> Path:
+    for suffix in DATA_SUFFIXES:
+        for spelling in (suffix, suffix.upper()):
+            candidate = header.with_name(header.stem + spelling)
+            if candidate.is_file():
+                return candidate
+    raise TableError(f"{header.name} is an ENVI header, but its data, such as {header.stem}.img, is missing.")
+
+
+def _read_header(envi: Any, path: Path) -> dict[str, Any]:
+    """Hand the library a tidy copy: it reads only paths, and only in the locale's encoding."""
+    if path.stat().st_size > MAX_HEADER_BYTES:
+        raise TableError(
+            f"{path.name} is larger than {MAX_HEADER_BYTES // 10**6} MB, the limit for a header."
+        )
+    text = decode(path.name, path.read_bytes(), None, [])
+    lines = [line.strip() for line in text.strip().split("\n")]
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.hdr")
+        copy.write_text("\n".join(["ENVI", *lines[1:], ""]), errors="replace")
+        fields = envi.read_envi_header(str(copy))
+    header = {" ".join(name.lower().split()): value for name, value in fields.items()}
+    if header.get("data type") == "1":  # single bytes have no order, so some programs state none
+        header.setdefault("byte order", "0")
+    return header
+
+
+def _described_cube(header_path: Path, path: Path, header: dict[str, Any], storage: Any) -> Cube:
+    """Check the header against the data file. `storage` is the library's account of the numbers."""
+    source = header_path.name
+    dtype = np.dtype(storage.dtype)
+    shape = (storage.nrows, storage.ncols, storage.nbands)
+    axis_order = AXIS_ORDERS[header["interleave"].lower()]
+    if header.get("file type", "").lower() == "envi spectral library":  # a spectrum in each line
+        shape = (storage.nrows, 1, storage.ncols)
+        axis_order = AXIS_ORDERS["bip"]
+    if (
+        min(shape) < 1
+        or storage.offset < 0
+        or dtype.kind == "c"
+        or header.get("file compression", "0") != "0"
+    ):
+        raise damaged(source, "ENVI", "it is empty, compressed or holds complex numbers")
+    needed = storage.offset + math.prod(shape) * dtype.itemsize
+    if path.stat().st_size < needed:
+        raise damaged(path.name, "ENVI", f"it has {path.stat().st_size:,} of {needed:,} bytes")
+
+    notes = []
+    if path.stat().st_size > needed:
+        notes.append(f"{path.name} is longer than {source} says; only its first {needed:,} bytes were read.")
+    wavelengths = _band_list(source, header, "wavelength", shape[2])
+    if wavelengths is None:
+        wavelengths = np.arange(1.0, shape[2] + 1)
+        notes.append(f"{source} lists no wavelengths, so its bands are numbered from 1.")
+    if len(np.unique(wavelengths)) < len(wavelengths):
+        raise TableError(f"{source} lists a wavelength twice. Correct its 'wavelength' list.")
+    band_flags = _band_list(source, header, "bbl", shape[2])
+    good_bands = np.ones(shape[2], dtype=bool) if band_flags is None else band_flags != 0
+    if not good_bands.all():
+        notes.append(f"{source} marks {counted(int((~good_bands).sum()), 'band')} as bad, read as missing.")
+    ignored_value = _number(header, "data ignore value")
+    if ignored_value is not None:
+        notes.append(f"In {path.name}, the value {ignored_value:g} was read as missing, as its header asks.")
+    scale_factor = _number(header, "reflectance scale factor") or 1.0
+    if scale_factor != 1:
+        notes.append(f"The values of {path.name} were divided by {scale_factor:g}, as its header asks.")
+    unit_name = str(header.get("wavelength units", ""))
+    return Cube(
+        header_path=header_path,
+        data_path=path,
+        shape=shape,
+        wavelengths=wavelengths,
+        unit="cm-1" if unit_name.lower() == "wavenumber" else unit_in(unit_name),
+        header=header,
+        good_bands=good_bands,
+        notes=tuple(notes),
+        _dtype=dtype,
+        _offset=storage.offset,
+        _axis_order=axis_order,
+        _ignored_value=ignored_value,
+        _scale_factor=scale_factor,
+    )
+
+
+def _number(header: dict[str, Any], name: str) -> float | None:
+    text = "".join(header.get(name, ""))
+    return float(text.replace(",", ".")) if text else None
+
+
+def _band_list(source: str, header: dict[str, Any], name: str, bands: int) -> np.ndarray | None:
+    """Give a field that has a number for each band, or None if the header lacks it."""
+    entries = header.get(name, [])
+    values = np.array([float(entry) for entry in np.atleast_1d(entries) if entry])
+    if not len(values):
+        return None
+    if len(values) != bands or not np.isfinite(values).all():
+        raise TableError(
+            f"{source} has {counted(bands, 'band')}, but its {name!r} list has "
+            f"{counted(int(np.isfinite(values).sum()), 'number')}. Correct the header."
+        )
+    return values

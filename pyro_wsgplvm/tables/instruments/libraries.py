@@ -1,0 +1,49 @@
+"""Import the optional libraries on first use, and turn their failures into clear errors."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from types import ModuleType
+
+from ..messages import TableError
+
+INSTALL_COMMAND = 'pip install "pyro-wsgplvm[instruments]"'
+
+
+def import_library(module: str, source: str, format_name: str) -> ModuleType:
+    """Import the library for a format, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise TableError(
+            f"{source} is in the {format_name} format, which needs an optional library ({error}). "
+            f"Install it with: {INSTALL_COMMAND}"
+        ) from error
+
+
+@contextmanager
+def guarded(source: str, format_name: str) -> Iterator[None]:
+    """Silence a library while it reads a file, and report whatever it raises as damage to that file."""
+    silenced_before = logging.root.manager.disable
+    logging.disable(max(silenced_before, logging.INFO))
+    try:
+        with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+            warnings.simplefilter("ignore")
+            yield
+    except TableError:
+        raise
+    except Exception as error:  # the libraries let every error of struct and NumPy through
+        raise damaged(source, format_name, f"{type(error).__name__}: {str(error)[:100]}") from error
+    finally:
+        logging.disable(silenced_before)
+
+
+def damaged(source: str, format_name: str, detail: str) -> TableError:
+    """Make the error for a file that starts like an instrument's but cannot be read to its end."""
+    return TableError(
+        f"{source} is damaged or cut short, or is a kind of {format_name} file that cannot be read "
+        f"({detail}). Copy it again, or export it as text from the instrument's software."
+    )
