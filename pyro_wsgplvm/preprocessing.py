@@ -1,4 +1,4 @@
-"""Prepare spectra for modelling: standard normal variate scaling and wavelength trimming."""
+"""Prepare spectra for modelling: choose wavelengths, convert to absorbance, and scale by SNV."""
 
 from typing import Any
 
@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 __all__ = ["snv", "trim"]
 
-# A spread this small beside the values themselves is rounding error, not signal.
-_FLAT = 1e-14
+# A spectrum is flat if its range is at most this share of its largest value: about 50 roundings of a float64.
+FLAT_RANGE = 1e-14
+# Reflectance or transmittance is in per cent if its median is above this. A fraction passes 1 only slightly,
+# where the sample is brighter than the white reference.
+LARGEST_FRACTION = 1.5
 
 
 def snv(spectra: Any) -> Any:
@@ -29,14 +32,14 @@ def snv(spectra: Any) -> Any:
     values = _as_spectra(spectra)
     rows = np.atleast_2d(values)
     _refuse_infinite(rows, spectra)
-    centred = rows - _row_means(rows)
-    spread = np.sqrt(_row_means(centred**2))
-    flat = np.flatnonzero(spread <= _FLAT * _row_means(np.abs(rows)))
+    flat = np.flatnonzero(is_flat(rows))
     if flat.size:
         raise ValueError(
             f"spectra: {_name_row(flat[0], spectra)} is flat, so SNV has no spread to divide by "
             f"({flat.size} of {len(rows)} rows are flat). Drop such rows, or leave out SNV."
         )
+    centred = rows - _row_means(rows)
+    spread = np.sqrt(_row_means(centred**2))
     scaled = (centred / spread).reshape(values.shape)
     if isinstance(spectra, pd.DataFrame):
         return pd.DataFrame(scaled, index=spectra.index, columns=spectra.columns)
@@ -69,12 +72,48 @@ def trim(
     return kept, positions[keep]
 
 
+def is_flat(spectra: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Mark which of N x M spectra are constant but for rounding. One that is all NaN is not flat."""
+    highest = np.fmax.reduce(spectra, axis=1)
+    lowest = np.fmin.reduce(spectra, axis=1)
+    return highest - lowest <= FLAT_RANGE * np.maximum(np.abs(highest), np.abs(lowest))
+
+
+def in_ranges(wavelengths: ArrayLike, ranges: Any) -> NDArray[np.bool_]:
+    """Mark which of M wavelengths lie in any of the ranges, ends included.
+
+    Args:
+        wavelengths: M positions of the channels, in any order.
+        ranges: One `(low, high)`, or a list of them. An end that is None sets no limit.
+
+    Raises:
+        ValueError: If a range holds no channel, which is more often a slip than a wish.
+    """
+    pairs = np.atleast_2d(np.array(ranges, dtype=object))
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not pairs.size or any(map(np.ndim, pairs.flat)):
+        raise ValueError(f"wavelength_range must be (low, high), or a list of such pairs, not {ranges!r}.")
+    positions = _as_floats(wavelengths, "wavelengths")
+    return np.any([_within(positions, low, high) for low, high in pairs], axis=0)
+
+
+def full_scale_of(spectra: NDArray[np.float64]) -> float:
+    """Return the value of a perfect reflector or a clear cell: 100 for spectra in per cent, otherwise 1."""
+    measured = spectra[~np.isnan(spectra)]
+    return 100.0 if measured.size and np.median(measured) > LARGEST_FRACTION else 1.0
+
+
+def to_absorbance(spectra: NDArray[np.float64], full_scale: float) -> NDArray[np.float64]:
+    """Convert reflectance or transmittance R to log10(full_scale / R). Values of 0 or less become NaN."""
+    return -np.log10(np.where(spectra > 0, spectra / full_scale, np.nan))
+
+
 def _within(wavelengths: NDArray[np.float64], low: float | None, high: float | None) -> NDArray[np.bool_]:
     """Mark the M wavelengths that lie in the range, and refuse a range that holds none."""
     unusable = np.flatnonzero(~np.isfinite(wavelengths))
     if unusable.size:
         raise ValueError(f"wavelengths: entry {unusable[0]} is not finite. Mend it, or drop that channel.")
-    lowest, highest = -np.inf if low is None else low, np.inf if high is None else high
+    lowest = -np.inf if low is None else low
+    highest = np.inf if high is None else high
     if lowest > highest:
         raise ValueError(f"low ({low}) is above high ({high}). Swap them, even if the wavelengths descend.")
     keep = (wavelengths >= lowest) & (wavelengths <= highest)

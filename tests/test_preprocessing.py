@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import zscore
 from sklearn.preprocessing import FunctionTransformer
 
-from pyro_wsgplvm.preprocessing import snv, trim
+from pyro_wsgplvm.preprocessing import full_scale_of, in_ranges, is_flat, snv, to_absorbance, trim
 
 SPECTRA = np.array([[1, 4, 2, 8, 5], [9, 3, 7, 2, 6], [0, 1, 0, 2, 7]])
 WAVELENGTHS = np.array([800, 810, 820, 830, 840])
@@ -97,3 +97,34 @@ def test_trim_includes_both_ends_and_keeps_the_order(step):
 def test_trim_explains_bad_input(wavelengths, limits, message):
     with pytest.raises(ValueError, match=message):
         trim(SPECTRA, wavelengths, **limits)
+
+
+def test_flat_means_constant_but_for_rounding():
+    spectra = np.array([[0.3, 0.1 + 0.2, np.nan], [0, 0, 0], [1, 1, 1 + 1e-9], [np.nan] * 3])
+    assert is_flat(spectra).tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("ranges", "kept"),
+    [
+        ((810, 820), [810, 820]),
+        ([(None, 800), (830, None)], [800, 830, 840]),
+        (np.array([[810, 830], [820, 840]]), [810, 820, 830, 840]),
+    ],
+)
+def test_one_range_or_several(ranges, kept):
+    assert WAVELENGTHS[in_ranges(WAVELENGTHS, ranges)].tolist() == kept
+
+
+@pytest.mark.parametrize("ranges", [800, [], (1, 2, 3), [(800, 810), (820,)], [(800, 810), (900, 950)]])
+def test_malformed_or_empty_ranges_are_refused(ranges):
+    with pytest.raises(ValueError, match="must be .low, high.|No channel lies between low=900"):
+        in_ranges(WAVELENGTHS, ranges)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1, 100])
+def test_absorbance_from_fractions_or_per_cent(scale):
+    reflectance = scale * np.array([[1, 0.1, 0.01, 0.1, 0, -0.01, np.nan, 1, 1]])
+    expected = [[0, 1, 2, 1, np.nan, np.nan, np.nan, 0, 0]]
+    assert_allclose(to_absorbance(reflectance, full_scale_of(reflectance)), expected)
