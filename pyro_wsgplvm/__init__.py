@@ -7,8 +7,10 @@ if TYPE_CHECKING:
     from pyro_wsgplvm import baselines, datasets, metrics, plots
     from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
     from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-    from pyro_wsgplvm.inference.comparison import compare_inference
+    from pyro_wsgplvm.inference.comparison import Comparison, compare_inference
     from pyro_wsgplvm.inference.fitting import fit
+    from pyro_wsgplvm.inference.new_rows import NewRows
+    from pyro_wsgplvm.inference.objective import FitError
     from pyro_wsgplvm.inference.posterior import Posterior
     from pyro_wsgplvm.model.elbo import CollapsedELBO
     from pyro_wsgplvm.model.guide import WSGPLVMGuide
@@ -22,6 +24,9 @@ __version__ = "0.1.0"
 __all__ = [
     "WSGPLVM",
     "CollapsedELBO",
+    "Comparison",
+    "FitError",
+    "NewRows",
     "Posterior",
     "Table",
     "TableError",
@@ -45,6 +50,9 @@ __all__ = [
 _HOMES = {
     "WSGPLVM": "model.wsgplvm",
     "CollapsedELBO": "model.elbo",
+    "Comparison": "inference.comparison",
+    "FitError": "inference.objective",
+    "NewRows": "inference.new_rows",
     "Posterior": "inference.posterior",
     "Table": "tables",
     "TableError": "tables",

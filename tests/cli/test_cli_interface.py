@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from lab_tables import CHANNELS, mixtures, refusal, saved, succeed
 
+import pyro_wsgplvm as ws
 from pyro_wsgplvm.cli.console import with_flags
 from pyro_wsgplvm.tables import read_table
 from pyro_wsgplvm.tables.messages import option
@@ -94,3 +95,8 @@ def test_a_missing_or_empty_table_is_refused(tmp_path):
     assert "does not exist" in refusal("inspect", tmp_path / "t.csv")
     (tmp_path / "t.csv").touch()
     assert "empty" in refusal("inspect", tmp_path / "t.csv")
+
+
+def test_results_and_errors_can_be_imported_from_the_top():
+    for name in ("Comparison", "FitError", "NewRows", "Table", "TableError"):
+        assert getattr(ws, name).__name__ == name
