@@ -12,8 +12,7 @@ from pyro_wsgplvm.gp.bound import InducingPosterior
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.row_solver import RowSolver
-from pyro_wsgplvm.model.guide import SUMMARY_DRAWS, WSGPLVMGuide
-from pyro_wsgplvm.model.row_moments import row_moments
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.model.supports import map_tensors
 
@@ -22,9 +21,7 @@ MAX_ANCHORS = 1000
 
 @torch.no_grad()
 def fitted_rows(guide: WSGPLVMGuide) -> RowMoments:
-    return RowMoments(
-        *(part.detach().clone() for part in row_moments(guide.distributions(), SUMMARY_DRAWS)[0])
-    )
+    return RowMoments(*(part.detach().clone() for part in guide.row_moments()))
 
 
 @torch.no_grad()

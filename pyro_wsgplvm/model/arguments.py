@@ -42,6 +42,13 @@ def inducing_points(name: str, points: ArrayLike | None, dimensions: int) -> Ten
     return torch.from_numpy(values)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Refuse anything but True or False: a list or a word would otherwise count as True."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def jitter(value: Any) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"jitter must be a small number of at least 0, such as 1e-6, not {value!r}.")

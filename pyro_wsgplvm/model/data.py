@@ -108,3 +108,13 @@ def condition_scale(conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spread = np.nanstd(conditions, 0)
     centre = np.nanmean(conditions, 0)
     return centre, np.where(spread > 1e-12 * np.abs(centre), spread, 1.0)
+
+
+def interaction_scale(weights: Tensor, interactions: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centre and spread of the first T weights, which are inputs of the latent kernel.
+
+    T is 0 without interactions, 1 for two components, of which the second says nothing more, and else C.
+    """
+    components = weights.shape[1]
+    count = 1 if components == 2 else components
+    return condition_scale(weights[:, : count if interactions else 0].cpu().numpy())

@@ -76,7 +76,10 @@ class CollapsedELBO(ELBO):
     def _estimate(self, model: traces.Sites, guide: traces.Sites) -> _Estimate:
         traces.check_sites(model, guide)
         rows = traces.row_sites(model, guide)
-        moments, method = row_moments(rows, self.num_draws)
+        owner = model["y"]["fn"].model
+        if owner.interactions and isinstance(rows["r"], Pinned) and not rows["r"].known.all():
+            raise traces.refuse("interactions=True needs the weights of every row in use to be known")
+        moments, method = row_moments(owner, rows, self.num_draws)
         for moment in moments:
             traces.require_independent(moment, set(traces.CORE_SITES), "a row's variational distribution")
         likelihood, spectra = model["y"]["fn"], model["y"]["value"].to(moments.weight_mean)

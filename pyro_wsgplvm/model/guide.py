@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from pyro_wsgplvm.gp.bound import InducingPosterior, optimal_inducing
 from pyro_wsgplvm.gp.process import Process
-from pyro_wsgplvm.gp.statistics import Statistics, summarise
+from pyro_wsgplvm.gp.statistics import RowMoments, Statistics, summarise
 from pyro_wsgplvm.model import families
 from pyro_wsgplvm.model.effects import announce, integrating, isolated
 from pyro_wsgplvm.model.extras import ExtraSites
@@ -133,8 +133,13 @@ class WSGPLVMGuide(nn.Module):
         return self.model.signals.process(self.hyperparameters(extras))
 
     @torch.no_grad()
+    def row_moments(self, index: Tensor | None = None) -> RowMoments:
+        """Return the moments of these rows' weights and kernel inputs. None is all rows."""
+        return row_moments(self.model, self.distributions(index), SUMMARY_DRAWS)[0]
+
+    @torch.no_grad()
     def statistics(self, process: Process, index: Tensor | None = None) -> Statistics:
-        moments, _ = row_moments(self.distributions(index), SUMMARY_DRAWS)
+        moments = self.row_moments(index)
         spectra = self.model.spectra if index is None else self.model.spectra[index]
         return summarise(process, moments, spectra, self.model.imputed_channels(index))
 

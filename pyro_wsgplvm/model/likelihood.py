@@ -63,11 +63,13 @@ class IntegratedSpectra(TorchDistribution):
 
     def __init__(
         self,
+        model: Any,
         process: Process,
         spectra: Tensor,
         imputed: Tensor | None,
         inputs: dict[str, Tensor] | None = None,
     ) -> None:
+        self.model = model
         self.process, self.spectra, self.imputed = process, spectra, imputed
         self.inputs = inputs or {}  # what the model received from its sites, which the trace must show too
         super().__init__(spectra.shape[:1], spectra.shape[1:], validate_args=False)

@@ -10,6 +10,7 @@ from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.model.moments import Moments, sample_moments
 from pyro_wsgplvm.model.pinned import Pinned
 from pyro_wsgplvm.model.supports import entrywise
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
 ANALYTIC, MONTE_CARLO = "analytic", "monte carlo"
 
@@ -47,10 +48,14 @@ def latent_moments(site: str, q: Pinned | Tensor) -> Moments:
     return torch.where(q.known, q.given, normal.loc), normal.scale.square() * ~q.known
 
 
-def row_moments(sites: Mapping[str, Pinned | Tensor], num_draws: int) -> tuple[RowMoments, str]:
+def row_moments(
+    model: WSGPLVM, sites: Mapping[str, Pinned | Tensor], num_draws: int
+) -> tuple[RowMoments, str]:
+    """Return the moments of the weights and of all the latent kernel's inputs, and how they were found."""
     (mean, covariance), method = weight_moments(sites["r"], num_draws)
     inputs = [latent_moments(site, sites[site]) for site in ("h", "conditions") if site in sites]
-    loc, variance = (
-        torch.cat(parts, 1) for parts in zip(*inputs or [(mean[:, :0], mean[:, :0])], strict=True)
-    )
+    spread = mean.new_tensor(model.interaction_spread)
+    weight_variance = covariance.diagonal(dim1=1, dim2=2)[:, : len(spread)]
+    inputs.append((model.interaction_inputs(mean), weight_variance / spread.square()))
+    loc, variance = (torch.cat(parts, 1) for parts in zip(*inputs, strict=True))
     return RowMoments(mean, covariance + mean[:, :, None] * mean[:, None], loc, variance), method

@@ -40,6 +40,8 @@ class WSGPLVM(nn.Module):
             classical least squares, and real spectra often need about 5.
         conditions: N x K logged conditions such as temperature, in any units, NaN where not logged.
             They are further inputs of the latent kernel, after the A latents.
+        interactions: Make the weights inputs of the latent kernel too, after the conditions, so that
+            each signal may depend on the composition. Of two components only the first is used.
         num_latent_inducing: By default 2 + 2 (A + K) and at least 6, or one for every 20 rows if that is
             more, up to 10 (A + K) or 50. Too many let the latents memorise the rows.
         num_wavelength_inducing: By default enough to follow the spectra to their noise, at most 256.
@@ -73,6 +75,7 @@ class WSGPLVM(nn.Module):
         wavelengths: ArrayLike | None = None,
         latent_dim: int = 2,
         conditions: ArrayLike | None = None,
+        interactions: bool = False,
         num_latent_inducing: int | None = None,
         num_wavelength_inducing: int | None = None,
         latent_inducing: ArrayLike | None = None,
@@ -90,7 +93,9 @@ class WSGPLVM(nn.Module):
         self.latent_dim = whole_number("latent_dim", latent_dim, 0)
         self.weight_prior, self.latent_prior = weight_prior, latent_prior
         self._read_data(spectra, weights, conditions)
-        inputs = self.latent_dim + self.conditions.shape[1]
+        self.interactions = arguments.flag("interactions", interactions)
+        self.interaction_centre, self.interaction_spread = data.interaction_scale(self.weights, interactions)
+        inputs = self.latent_dim + self.conditions.shape[1] + len(self.interaction_centre)
         arguments.refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
         arguments.refuse_unused(
             inputs, "latent_dim is 0", latent_kernel=latent_kernel, latent_inducing=latent_inducing
@@ -119,9 +124,10 @@ class WSGPLVM(nn.Module):
         dense = isinstance(wavelength_kernel, KERNEL_LISTS)
         require_room(self.weights.shape[1], latent_count if inputs else 1, wavelength_count, channels, dense)
 
-        self.start = start.linear_start(self.spectra, self.weights, self.conditions, self.latent_dim)
+        logged = torch.cat([self.conditions, self.interaction_inputs(self.weights)], 1)
+        self.start = start.linear_start(self.spectra, self.weights, logged, self.latent_dim)
         if latent_inducing is None:
-            points = torch.cat([self.start.latents, self.conditions.nan_to_num()], 1)
+            points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
             latent_inducing = start.latent_inducing_points(points, latent_count) if inputs else None
         if wavelength_inducing is None and wavelengths is not None:
             wavelength_inducing = start.wavelength_grid(locations, wavelength_count)
@@ -174,6 +180,18 @@ class WSGPLVM(nn.Module):
         self.imputed_unit = self.start.residual_variance**0.5
         typical = start.thinned(self.spectra).nanmean(0).nan_to_num()
         self.imputed = nn.Parameter(typical[channels] / self.imputed_unit, requires_grad=len(rows) > 0)
+
+    def interaction_inputs(self, weights: Tensor) -> Tensor:
+        """Standardise the T weights that the latent kernel sees: from ... x C to ... x T."""
+        centre = weights.new_tensor(self.interaction_centre)
+        spread = weights.new_tensor(self.interaction_spread)
+        return (weights[..., : len(centre)] - centre) / spread
+
+    def kernel_inputs(self, latents: Tensor, conditions: Tensor, weights: Tensor) -> Tensor:
+        """Join latents, standardised conditions and weights into the kernel's input, ... x (A + K + T)."""
+        parts = [latents, conditions, self.interaction_inputs(weights)]
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
     def given(self, site: str) -> Tensor:
         """The known entries of a site with a value for each row, NaN elsewhere."""
@@ -232,7 +250,7 @@ class WSGPLVM(nn.Module):
             spectra = self.spectra[keep]
             observed = spectra if observe else None
             if integrating():
-                likelihood = IntegratedSpectra(process, spectra, self.imputed_channels(index), values)
+                likelihood = IntegratedSpectra(self, process, spectra, self.imputed_channels(index), values)
                 return values | {"y": pyro.sample("y", likelihood, obs=observed)}
             likelihood = Spectra(process, values["u"], *self._inputs(values, keep), spectra.shape[:1])
             values["y"] = pyro.sample("y", likelihood, obs=observed)
@@ -247,8 +265,7 @@ class WSGPLVM(nn.Module):
             given = self.given(site)[keep]
             parts.append(torch.where(given.isnan(), values.get(site, given), given))
         h, conditions, r = parts
-        batch = torch.broadcast_shapes(h.shape[:-1], conditions.shape[:-1])
-        return r, torch.cat([h.expand(*batch, -1), conditions.expand(*batch, -1)], -1)
+        return r, self.kernel_inputs(h, conditions, r)
 
     def imputed_channels(self, index: Tensor | None) -> Tensor | None:
         """The values that stand in for the NaNs of these rows, in reading order."""

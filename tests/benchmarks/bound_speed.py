@@ -49,7 +49,7 @@ def dense(guide, *, each_row):
     Kronecker product, which already uses half of the structure.
     """
     model, process, sites = guide.model, guide.process(), guide.distributions()
-    (mean, second, loc, variance), _ = row_moments(sites, 2)
+    (mean, second, loc, variance), _ = row_moments(guide.model, sites, 2)
     latent, smooth, y, noise = process.latent, process.wavelength, model.spectra, process.noise**2
     psi1, psi2 = _rbf_expectations(latent.kernels[0], latent.inducing, loc, variance)
     across = smooth.kernels[0](smooth.locations, smooth.inducing)
