@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference.comparison import Comparison
 from pyro_wsgplvm.inference.new_rows import NewRows
-from pyro_wsgplvm.inference.objective import FitError
+from pyro_wsgplvm.inference.optimisation.comparison import Comparison
+from pyro_wsgplvm.inference.optimisation.objective import FitError
 from pyro_wsgplvm.tables import Table, TableError
 
 PAGE = Path(__file__).with_name("api.md")

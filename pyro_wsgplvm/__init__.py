@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from pyro_wsgplvm import baselines, datasets, metrics, plots
     from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
     from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-    from pyro_wsgplvm.inference.comparison import Comparison, compare_inference
     from pyro_wsgplvm.inference.fitting import fit
     from pyro_wsgplvm.inference.new_rows import NewRows
-    from pyro_wsgplvm.inference.objective import FitError
+    from pyro_wsgplvm.inference.optimisation.comparison import Comparison, compare_inference
+    from pyro_wsgplvm.inference.optimisation.objective import FitError
     from pyro_wsgplvm.inference.posterior import Posterior
     from pyro_wsgplvm.model.elbo import CollapsedELBO
     from pyro_wsgplvm.model.guide import WSGPLVMGuide
@@ -50,8 +50,8 @@ __all__ = [
 _HOMES = {
     "WSGPLVM": "model.wsgplvm",
     "CollapsedELBO": "model.elbo",
-    "Comparison": "inference.comparison",
-    "FitError": "inference.objective",
+    "Comparison": "inference.optimisation.comparison",
+    "FitError": "inference.optimisation.objective",
     "NewRows": "inference.new_rows",
     "Posterior": "inference.posterior",
     "Table": "tables",
@@ -59,7 +59,7 @@ _HOMES = {
     "WSGPLVMClassifier": "estimators.classifier",
     "WSGPLVMGuide": "model.guide",
     "WSGPLVMRegressor": "estimators.regressor",
-    "compare_inference": "inference.comparison",
+    "compare_inference": "inference.optimisation.comparison",
     "fit": "inference.fitting",
     "load": "storage",
     "read_table": "tables",

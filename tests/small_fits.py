@@ -36,10 +36,11 @@ def shifts(rows=30):
 
 
 def quick_fit(model, **options):
-    """One short restart, which need not converge."""
+    """One short restart of the joint fit, which need not converge."""
+    defaults = {"procedure": "staged", "restarts": 1, "max_steps": 40, "progress": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")
-        return ws.fit(model, **{"restarts": 1, "max_steps": 40, "progress": False} | options)
+        return ws.fit(model, **defaults | options)
 
 
 def rmse(estimate, truth):

@@ -10,7 +10,7 @@ import pytest
 NAME = "pyro_wsgplvm"
 PACKAGE = Path(__file__).parents[1] / NAME
 LAYERS = [  # from the bottom up
-    {"arrays", "folds", "memory", "preprocessing", "temperature", "__version__"},
+    {"arrays", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
     {"gp"},
     {"model"},
     {"inference"},

@@ -16,8 +16,8 @@ from pyro_wsgplvm.cli.outputs import Outputs
 from pyro_wsgplvm.cli.summary import data_settings, summarise
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-from pyro_wsgplvm.inference.objective import FitError
-from pyro_wsgplvm.inference.parallel import as_finished
+from pyro_wsgplvm.inference.optimisation.objective import FitError
+from pyro_wsgplvm.parallel import as_finished
 from pyro_wsgplvm.report import page, spreadsheet
 from pyro_wsgplvm.report.estimates import estimate
 from pyro_wsgplvm.report.study import Calibration, Study

@@ -29,9 +29,9 @@ from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.outliers import Q_POWER, T2_POWER, limit_of
 from pyro_wsgplvm.estimators.readers import Reading, stacked
 from pyro_wsgplvm.inference.new_rows import unseen_channels
-from pyro_wsgplvm.inference.parallel import threads_for
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, stream
+from pyro_wsgplvm.parallel import threads_for
 
 FEWEST_ROWS = 3
 MOST_SCORED_ROWS = 2000

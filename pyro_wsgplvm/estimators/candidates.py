@@ -18,16 +18,16 @@ from pyro_wsgplvm.gp.bound import optimal_inducing
 from pyro_wsgplvm.gp.statistics import Statistics
 from pyro_wsgplvm.inference.frozen import solver_of
 from pyro_wsgplvm.inference.gaussian import Gaussian
-from pyro_wsgplvm.inference.objective import FitError
-from pyro_wsgplvm.inference.parallel import as_finished, exclusive
+from pyro_wsgplvm.inference.optimisation.objective import FitError
+from pyro_wsgplvm.inference.optimisation.procedures import Run, staged
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.inference.procedures import Run, staged
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 from pyro_wsgplvm.inference.row_solver import RowSolver
 from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.parallel import as_finished, exclusive
 
 Kind = Literal["fractions", "amounts", "classes"]
 FLOORS = (10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # times the residuals' mean square

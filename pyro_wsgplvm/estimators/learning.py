@@ -12,7 +12,7 @@ from pyro_wsgplvm.estimators.candidates import Candidate, Training
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.members import Member
 from pyro_wsgplvm.estimators.readers import Reading, stacked
-from pyro_wsgplvm.inference.parallel import threads_for
+from pyro_wsgplvm.parallel import threads_for
 
 OPTIMISM_A_LATENT = 2.0  # over the rows; from nested cross-validation on small calibration sets
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled

@@ -14,13 +14,13 @@ import torch
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
-from pyro_wsgplvm.inference.objective import FitError
-from pyro_wsgplvm.inference.parallel import as_finished, exclusive, is_serial
+from pyro_wsgplvm.inference.optimisation.objective import FitError
+from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES, Run
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.inference.procedures import PROCEDURES, Run
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.parallel import as_finished, exclusive, is_serial
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from torch.distributions import Distribution
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows
 from pyro_wsgplvm.inference import summaries
 from pyro_wsgplvm.inference.frozen import at_medians
-from pyro_wsgplvm.inference.parallel import exclusive
 from pyro_wsgplvm.inference.row_inference import RowInference
 from pyro_wsgplvm.inference.row_solver import RowSolver
 from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, stream
@@ -19,6 +18,7 @@ from pyro_wsgplvm.model.effects import seeded
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.supports import as_row_prior, kind_of
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
+from pyro_wsgplvm.parallel import exclusive
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
 

@@ -20,12 +20,12 @@ from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference import diagnostics, new_rows, summaries
 from pyro_wsgplvm.inference.export import Export
 from pyro_wsgplvm.inference.frozen import fitted_process, fitted_rows, solver_of
-from pyro_wsgplvm.inference.objective import bound_of
-from pyro_wsgplvm.inference.parallel import exclusive
+from pyro_wsgplvm.inference.optimisation.objective import bound_of
 from pyro_wsgplvm.inference.row_solver import RowSolver
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
+from pyro_wsgplvm.parallel import exclusive
 
 
 def _array(values: Tensor) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import ArrayLike, as_array, refuse_infinite
-from pyro_wsgplvm.inference.parallel import as_finished, is_serial
+from pyro_wsgplvm.parallel import as_finished, is_serial
 
 CHUNK_ROWS = 2048
 CHUNKS_A_TASK = 8  # a task carries the model to its worker, so it should be worth the trip

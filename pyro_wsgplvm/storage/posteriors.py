@@ -12,7 +12,6 @@ from torch import nn
 
 from pyro_wsgplvm.gp.bound import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
-from pyro_wsgplvm.inference.parallel import exclusive
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.model import families
 from pyro_wsgplvm.model.data import Names
@@ -21,6 +20,7 @@ from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.inducing import LearnedInducing
 from pyro_wsgplvm.model.start import LinearStart
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.parallel import exclusive
 from pyro_wsgplvm.storage import handwritten as own_code
 from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint
 from pyro_wsgplvm.storage.handwritten import Tree

@@ -18,7 +18,7 @@ from pyro.contrib import gp
 from pyro.infer import SVI, Trace_ELBO, TraceMeanField_ELBO
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference.objective import Objective
+from pyro_wsgplvm.inference.optimisation.objective import Objective
 
 RATES = (0.01, 0.03, 0.1)
 

@@ -6,7 +6,7 @@ import torch
 from scipy import linalg, optimize, stats
 
 from pyro_wsgplvm.inference.gaussian import Gaussian, truncate
-from pyro_wsgplvm.inference.lbfgs import Point, descend
+from pyro_wsgplvm.inference.optimisation.lbfgs import Point, descend
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 
 UNITS = np.array([1e-6, 1.0, 1e3, 1e6])

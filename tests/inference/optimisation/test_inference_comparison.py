@@ -6,7 +6,7 @@ import torch
 from small_fits import GRID, fractions, hide, mix, rmse, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference import comparison
+from pyro_wsgplvm.inference.optimisation import comparison
 
 TRUTH = fractions()
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from pyro_wsgplvm.inference import starts
-from pyro_wsgplvm.inference.objective import Objective, bound_of
+from pyro_wsgplvm.inference.optimisation import starts
+from pyro_wsgplvm.inference.optimisation.objective import Objective, bound_of
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.supports import kind_of
 
@@ -65,12 +65,12 @@ class Run:
         self.converged = len(bounds) <= steps
         return objective
 
-    def finish(self) -> None:
-        """Everything together. A random loss then gets Adam steps with fresh draws and a falling rate."""
-        if self.climb("joint", self.max_steps).noisy:
+    def finish(self, stage: str = "joint", rows: Tensor | None = None) -> None:
+        """Fit all parameters to these rows (None: all). Adam, with fresh draws, polishes a random loss."""
+        if self.climb(stage, self.max_steps, rows=rows).noisy:
             steps = min(POLISH_STEPS, self.max_steps)
             rates = (0.05 * (1 + math.cos(math.pi * step / steps)) for step in range(steps))
-            self.follow("polish", Objective(self.guide).adam(rates, scaled=True))
+            self.follow("polish", Objective(self.guide, rows=rows).adam(rates, scaled=True))
             self.converged = self.converged or steps == POLISH_STEPS
 
 
@@ -83,18 +83,41 @@ def _labelled_rows(guide: WSGPLVMGuide) -> Tensor | None:
     return complete.nonzero()[:, 0]
 
 
+def labelled_only(run: Run, restart: int, rows: Tensor | None) -> None:
+    """Fit the rows at these positions (None: all) to convergence, and solve each other row against them.
+
+    The other rows do not act back on the signals or the hyperparameters. ``run.converged`` tells of the
+    fit to ``rows``.
+    """
+    starts.vary(run.guide, restart)
+    if rows is None:
+        run.finish("labelled rows")
+        return
+    with _then_other_rows(run, rows):
+        run.finish("labelled rows", rows)
+
+
+@contextmanager
+def _then_other_rows(run: Run, rows: Tensor) -> Iterator[None]:
+    """Around a fit to ``rows``: afterwards, place the other rows and fit the user's ``weight_guide``."""
+    with starts.standard_weights(run.guide) as own_parameters:
+        yield
+        starts.place_other_rows(run.guide, rows)
+    if own_parameters:
+        converged = run.converged
+        run.climb("weight guide", run.max_steps // 2, only=own_parameters)
+        run.converged = converged
+
+
 def staged(run: Run, restart: int) -> None:
     """Fit the labelled rows, solve each other row from its nearest labelled ones, then fit everything."""
     guide = run.guide
     starts.vary(guide, restart)
     labelled = _labelled_rows(guide)
     if labelled is not None:
-        with _undone_if_worse(guide) if run.resumed and not restart else nullcontext():
-            with starts.standard_weights(guide) as own_parameters:
-                run.climb("labelled rows", run.max_steps // 2, rows=labelled)
-                starts.place_other_rows(guide, labelled)
-            if own_parameters:
-                run.climb("weight guide", run.max_steps // 2, only=own_parameters)
+        safeguard = _undone_if_worse(guide) if run.resumed and restart == 0 else nullcontext()
+        with safeguard, _then_other_rows(run, labelled):
+            run.climb("labelled rows", run.max_steps // 2, rows=labelled)
     run.finish()
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_wsgplvm.inference.frozen import at_medians, fitted_process, fitted_rows, solver_of
-from pyro_wsgplvm.inference.objective import survey
+from pyro_wsgplvm.inference.optimisation.objective import survey
 from pyro_wsgplvm.inference.row_inference import RowInference
 from pyro_wsgplvm.inference.streaming import CHUNK_ROWS
 from pyro_wsgplvm.model import start
@@ -90,7 +90,9 @@ def place_other_rows(guide: WSGPLVMGuide, labelled: Tensor) -> None:
     solver = solver_of(process, guide.optimal_inducing(process, labelled), fitted_rows(guide), labelled)
     infer = RowInference(solver, at_medians(guide, model.priors))
     widths = [model.given(site).shape[1] for site in SITES]
-    for index in model.weights.isnan().any(1).nonzero()[:, 0].split(CHUNK_ROWS):
+    every_row = torch.arange(len(model.weights), device=labelled.device)
+    others = every_row[~torch.isin(every_row, labelled)]
+    for index in others.split(CHUNK_ROWS) if len(others) else ():
         given = torch.cat([model.given(site)[index] for site in SITES], 1)
         estimate = infer(model.spectra[index], given, index)
         # A factorised q is as narrow as each entry's posterior with the others held.

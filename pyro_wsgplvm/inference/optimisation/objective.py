@@ -9,7 +9,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from pyro_wsgplvm.inference.lbfgs import Point, descend
+from pyro_wsgplvm.inference.optimisation.lbfgs import Point, descend
 from pyro_wsgplvm.model.effects import seeded
 from pyro_wsgplvm.model.elbo import CollapsedELBO
 from pyro_wsgplvm.model.families import Family
@@ -32,10 +32,10 @@ def survey(guide: WSGPLVMGuide, rows: Tensor | None = None) -> tuple[list[Tensor
     return [leaf for leaf in dict.fromkeys(leaves) if leaf.requires_grad], MONTE_CARLO in methods.values()
 
 
-def bound_of(guide: WSGPLVMGuide) -> float:
-    """The collapsed bound, averaged if it is random."""
-    particles = NOISY_REPEATS if survey(guide)[1] else 1
-    return -CollapsedELBO(particles).loss(guide.model, guide)
+def bound_of(guide: WSGPLVMGuide, rows: Tensor | None = None) -> float:
+    """The collapsed bound of the rows at these positions (None: all), averaged if it is random."""
+    particles = NOISY_REPEATS if survey(guide, rows)[1] else 1
+    return -CollapsedELBO(particles).loss(guide.model, guide, rows=rows)
 
 
 class Objective:

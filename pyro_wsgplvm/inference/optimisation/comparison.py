@@ -17,13 +17,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import as_array, whole_number
-from pyro_wsgplvm.inference.objective import FitError, survey
-from pyro_wsgplvm.inference.parallel import exclusive
+from pyro_wsgplvm.inference.optimisation.objective import FitError, survey
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.elbo import CollapsedELBO
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.parallel import exclusive
 
 METHODS = ("collapsed", "stochastic")
 SCORES = 25  # of the bound, in a run

@@ -13,8 +13,8 @@ from small_fits import GRID, fractions, hide, mix, quick_fit, rmse, shifts
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.datasets import simulate_toy, toy_signals
-from pyro_wsgplvm.inference import procedures
-from pyro_wsgplvm.inference.objective import FitError
+from pyro_wsgplvm.inference.optimisation import procedures
+from pyro_wsgplvm.inference.optimisation.objective import FitError
 
 TOY = simulate_toy()
 TRUTH = fractions()
@@ -107,7 +107,7 @@ def test_fitting_leaves_everything_else_as_it_was(capsys):
 
 def test_a_short_fit_warns_and_shows_its_progress(capsys):
     with pytest.warns(UserWarning, match="did not converge"):
-        posterior = ws.fit(small_model(), restarts=1, max_steps=2)
+        posterior = ws.fit(small_model(), procedure="staged", restarts=1, max_steps=2)
     assert not posterior.restarts["converged"].any() and "Fitting" in capsys.readouterr().err
 
 
