@@ -1,6 +1,10 @@
 """Score predictions of weights or classes, in the same way for every method."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.stats import norm
 from sklearn.metrics import accuracy_score, log_loss, mean_squared_error, roc_auc_score
@@ -22,6 +26,9 @@ def regression_scores(
     exact zeros: a true weight of 0 is scored like any other value, neither nudged nor dropped, where a
     Dirichlet's log density would be infinite. An interval covers a weight that lies on either end.
 
+    DataFrames with the same columns are matched by name. Two that list the same rows in different orders
+    are refused.
+
     Args:
         weights: N x C true weights, or N of them.
         mean: Predictive means of the same shape.
@@ -32,12 +39,12 @@ def regression_scores(
         "mse"; with `std` also "nlpd" and "crps"; with `interval` also "coverage" and "width".
     """
     truth = _finite(weights, "weights")
-    centre = _like(truth, mean, "mean")
+    centre = _like(weights, mean, "mean")
     scores = {"mse": float(mean_squared_error(truth, centre))}
     if std is not None:
-        scores |= _normal_scores(truth - centre, _like(truth, std, "std"))
+        scores |= _normal_scores(truth - centre, _like(weights, std, "std"))
     if interval is not None:
-        low, high = (_like(truth, end, "interval") for end in interval)
+        low, high = (_like(weights, end, "interval") for end in interval)
         _require(low <= high, "interval", "has its lower end above its upper end. Pass (low, high)")
         scores["coverage"] = float(np.mean((low <= truth) & (truth <= high)))
         scores["width"] = float(np.mean(high - low))
@@ -53,13 +60,20 @@ def classification_scores(
         labels: N true classes, or N x C one-hot rows.
         probabilities: N x C, each row summing to one.
         classes: The C labels that the columns stand for, such as an estimator's `classes_`.
-            By default, 0 to C - 1.
+            By default, 0 to C - 1. If `probabilities` is a DataFrame whose columns are the classes, they
+            are matched by name.
 
     Returns:
         "accuracy"; "lpp", the mean log probability of the true class, where a probability of 0 counts as
         machine precision; and "roc_auc", one class against the rest, averaged over the classes that
         occur in `labels`, since a small fold may lack some. It is NaN if only one occurs.
     """
+    probabilities = matched_to(labels, probabilities, "probabilities")
+    if isinstance(probabilities, pd.DataFrame) and np.ndim(labels) == 1:
+        if classes is not None:
+            probabilities = columns_in_order(probabilities, np.asarray(classes).tolist())
+        elif set(np.asarray(labels).tolist()) <= set(probabilities.columns):
+            classes = probabilities.columns
     predicted = _finite(probabilities, "probabilities")
     truth = _one_hot(np.asarray(labels), predicted, classes)
     valid = (predicted >= 0).all(axis=1) & np.isclose(predicted.sum(axis=1), 1, atol=1e-4)
@@ -74,7 +88,31 @@ def classification_scores(
     }
 
 
+def columns_in_order(table: Any, names: Sequence[Any]) -> Any:
+    """Put a DataFrame's columns in the order of `names`, if they are those. Anything else is unchanged."""
+    if isinstance(table, pd.DataFrame) and table.columns.is_unique and table.shape[1] == len(names):
+        return table.loc[:, list(names)] if set(table.columns) == set(names) else table
+    return table
+
+
+def matched_to(truth: Any, values: Any, name: str) -> Any:
+    """Give `values` the order of columns of `truth`, and refuse them if their rows are in another order.
+
+    Rows are not reordered, because an index of 0, 1, 2 is as often a default as a list of samples.
+    """
+    if not isinstance(truth, pd.DataFrame | pd.Series) or not isinstance(values, pd.DataFrame | pd.Series):
+        return values
+    same_rows = len(truth) == len(values) and set(truth.index) == set(values.index)
+    if same_rows and not truth.index.equals(values.index):
+        raise ValueError(
+            f"{name} lists the samples of the true values in another order. "
+            "Give both the same index, or pass plain arrays to match rows by position."
+        )
+    return columns_in_order(values, truth.columns.tolist()) if isinstance(truth, pd.DataFrame) else values
+
+
 def _normal_scores(error: NDArray[np.float64], std: NDArray[np.float64]) -> dict[str, float]:
+    """Return the mean NLPD and CRPS of normal predictions. The CRPS is in its closed form."""
     _require(std > 0, "std", "is not positive. Score only rows that were predicted, not known ones")
     z = error / std
     crps = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
@@ -104,10 +142,12 @@ def _finite(values: ArrayLike, name: str) -> NDArray[np.float64]:
     return array
 
 
-def _like(truth: NDArray[np.float64], values: ArrayLike, name: str) -> NDArray[np.float64]:
-    array = _finite(values, name)
-    if array.shape != truth.shape:
-        raise ValueError(f"{name} has shape {array.shape}, but weights has {truth.shape}. Make them agree.")
+def _like(weights: ArrayLike, values: ArrayLike, name: str) -> NDArray[np.float64]:
+    """Return finite values in the shape, and the order of columns, of the true weights."""
+    array = _finite(matched_to(weights, values, name), name)
+    shape = np.atleast_1d(weights).shape
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but weights has {shape}. Make them agree.")
     return array
 
 

@@ -1,22 +1,49 @@
 """The interface that the baselines share."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pyro_wsgplvm.arrays import aligned_columns, aligned_rows, column_names
 from pyro_wsgplvm.estimators.labels import constant_total, project_to_simplex
+from pyro_wsgplvm.metrics import columns_in_order
 
 Array = NDArray[np.float64]
+Seed = int | np.random.RandomState | None
 
 
-class InverseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+class _Baseline(BaseEstimator):
+    """Matches a DataFrame's channels by their headers, which scikit-learn checks only if they are text."""
+
+    _channel_names: list[Any] | None = None  # None after fitting an array
+
+    def _training_data(self, X: ArrayLike, y: ArrayLike, **checks: bool) -> tuple[Array, NDArray]:
+        """Return the N x M spectra and their N rows of targets, and remember the channels."""
+        self._channel_names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
+        y = aligned_rows("y", y, X)
+        return validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3, **checks)
+
+    def _new_spectra(self, X: ArrayLike) -> Array:
+        """Return n x M spectra, in the fitted order of channels."""
+        check_is_fitted(self)
+        if self._channel_names is not None:
+            X = aligned_columns("X", columns_in_order(X, self._channel_names), self._channel_names)
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+
+class InverseRegressor(MultiOutputMixin, RegressorMixin, _Baseline, ABC):
     """A regressor with normal predictions, kept on the simplex if the training weights lie on one."""
+
+    _component_names: Sequence[Any] = ()
 
     @abstractmethod
     def _fit(self, spectra: Array, weights: Array, groups: NDArray | None) -> None:
@@ -32,13 +59,12 @@ class InverseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         `groups` has N labels that mark replicates, which cross-validation keeps in one fold. It changes
         nothing in a method that does not cross-validate.
         """
-        spectra, targets = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=3
-        )
+        spectra, targets = self._training_data(X, y, multi_output=True, y_numeric=True)
         weights = np.asarray(targets, dtype=np.float64).reshape(len(spectra), -1)
         self._row_shape = targets.shape[1:]
+        self._component_names = column_names(y, weights.shape[1])
         self.total_ = constant_total(weights)
-        self._fit(spectra, weights, _check_groups(groups, len(spectra)))
+        self._fit(spectra, weights, _check_groups(aligned_rows("groups", groups, X), len(spectra)))
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
@@ -51,19 +77,23 @@ class InverseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         if not 0 < level < 1:
             raise ValueError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
         mean, std = self._predict(X)
-        reach = norm.ppf((1 + level) / 2) * std
+        half_width = norm.ppf((1 + level) / 2) * std
         if self.total_ is None:
-            return mean - reach, mean + reach
-        return np.maximum(mean - reach, 0), np.minimum(mean + reach, self.total_)
+            return mean - half_width, mean + half_width
+        return np.maximum(mean - half_width, 0), np.minimum(mean + half_width, self.total_)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R², averaged over the components. A DataFrame's components are matched by name."""
+        y = columns_in_order(aligned_rows("y", y, X), self._component_names)
+        return super().score(X, y, aligned_rows("sample_weight", sample_weight, X))
 
     def _predict(self, X: ArrayLike) -> tuple[Array, Array]:
-        check_is_fitted(self)
-        mean, std = self._moments(validate_data(self, X, dtype=np.float64, reset=False))
+        mean, std = self._moments(self._new_spectra(X))
         shape = (len(mean), *self._row_shape)
         return project(mean, self.total_).reshape(shape), std.reshape(shape)
 
 
-class InverseClassifier(ClassifierMixin, BaseEstimator, ABC):
+class InverseClassifier(ClassifierMixin, _Baseline, ABC):
     """A classifier that predicts the most probable class."""
 
     @abstractmethod
@@ -80,25 +110,35 @@ class InverseClassifier(ClassifierMixin, BaseEstimator, ABC):
         `groups` has N labels that mark replicates, which cross-validation keeps in one fold. It changes
         nothing in a method that does not cross-validate.
         """
-        spectra, targets = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        spectra, targets = self._training_data(X, y)
         check_classification_targets(targets)
         self.classes_, labels = np.unique(targets, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y has only one class. Give rows of at least two.")
         if len(self.classes_) == len(labels):
             raise ValueError("y has a different class in every row. Give several rows of each class.")
-        self._fit(spectra, labels, _check_groups(groups, len(spectra)))
+        self._fit(spectra, labels, _check_groups(aligned_rows("groups", groups, X), len(spectra)))
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return N x C probabilities for N x M spectra, in the order of `classes_`."""
-        check_is_fitted(self)
-        return self._probabilities(validate_data(self, X, dtype=np.float64, reset=False))
+        return self._probabilities(self._new_spectra(X))
 
     def predict(self, X: ArrayLike) -> NDArray:
         """Return the N most probable classes of N x M spectra."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the share of N x M spectra whose predicted class is their label in `y`."""
+        return super().score(X, aligned_rows("y", y, X), aligned_rows("sample_weight", sample_weight, X))
+
+
+def random_generator(seed: Any) -> np.random.RandomState:
+    """Take a `random_state` as scikit-learn does, except that None leaves NumPy's global generator alone."""
+    if seed is np.random or isinstance(seed, np.random.RandomState):
+        return check_random_state(seed)
+    return np.random.RandomState(seed)
 
 
 def project(weights: Array, total: float | None) -> Array:
@@ -112,6 +152,7 @@ def overall_spread(values: Array) -> float:
 
 
 def require_at_least(minimum: int, **options: int) -> None:
+    """Raise a ValueError that names the first option that is not a whole number of at least `minimum`."""
     for name, value in options.items():
         if not isinstance(value, int | np.integer) or value < minimum:
             raise ValueError(f"{name} is {value!r}. Give a whole number, {minimum} or more.")

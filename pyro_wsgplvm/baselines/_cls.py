@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 
 class _WithoutLatents:
+    """The option and the fit that the regressor and the classifier share."""
+
     def __init__(self, *, wavelengths: ArrayLike | None = None) -> None:
         self.wavelengths = wavelengths
 
@@ -31,10 +33,14 @@ class _WithoutLatents:
 
 
 class CLS(_WithoutLatents, InverseRegressor):
-    """Fixed pure signals, uniform Dirichlet weights and white noise.
+    """Bayesian classical least squares: fixed pure signals, uniform Dirichlet weights and white noise.
 
     Args:
-        wavelengths: The channels' positions. With them the signals are smooth, which is the paper's CLS-GP.
+        wavelengths: The M channels' positions. With them the signals are smooth: the paper's CLS-GP.
+
+    Attributes:
+        posterior_: The fitted model's `Posterior`.
+        total_: What every training row adds up to, or None. Predictions add up to it too.
     """
 
     def _fit(self, spectra: Array, weights: Array, groups: NDArray | None) -> None:
@@ -42,12 +48,20 @@ class CLS(_WithoutLatents, InverseRegressor):
         self.posterior_ = self._posterior(spectra, self._labels.encode(weights), classes=False)
 
     def _moments(self, spectra: Array) -> tuple[Array, Array]:
-        rows, unit = self.posterior_.predict(spectra), self._labels.unit
+        rows = self.posterior_.predict(spectra)
+        unit = self._labels.unit
         return self._labels.decode(rows.weights), unit * rows.weights_std[:, : len(unit)]
 
 
 class CLSClassifier(_WithoutLatents, InverseClassifier):
-    """``CLS`` with one class for each row. It takes the same argument."""
+    """Classical least squares for classes: each class has one fixed signal, plus white noise.
+
+    Args:
+        wavelengths: The M channels' positions. With them the signals are smooth.
+
+    Attributes:
+        posterior_: The fitted model's `Posterior`.
+    """
 
     def _fit(self, spectra: Array, labels: NDArray[np.intp], groups: NDArray | None) -> None:
         self.posterior_ = self._posterior(spectra, np.eye(len(self.classes_))[labels], classes=True)

@@ -2,13 +2,12 @@
 
 import warnings
 
-import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from ._base import Array, InverseRegressor, overall_spread, require_at_least
+from ._base import Array, InverseRegressor, Seed, overall_spread, random_generator, require_at_least
 
 
 class GPRegression(InverseRegressor):
@@ -16,14 +15,14 @@ class GPRegression(InverseRegressor):
 
     Args:
         restarts: The number of starts. The one with the highest marginal likelihood is kept.
-        random_state: Seeds the starts after the first.
+        random_state: Seeds the starts after the first: a number, a `RandomState` or None.
 
     Attributes:
         kernel_: The fitted kernel, for spectra and weights scaled to unit spread.
         total_: What every training row adds up to, or None. Predictions add up to it too.
     """
 
-    def __init__(self, *, restarts: int = 3, random_state: int | None = 0) -> None:
+    def __init__(self, *, restarts: int = 3, random_state: Seed = 0) -> None:
         self.restarts = restarts
         self.random_state = random_state
 
@@ -34,7 +33,7 @@ class GPRegression(InverseRegressor):
             ConstantKernel(1.0, (1e-2, 1e6)) * RBF(2.0, (1e-2, 1e4)) + WhiteKernel(1e-2, (1e-8, 1e1)),
             normalize_y=True,
             n_restarts_optimizer=self.restarts - 1,
-            random_state=np.random.RandomState(self.random_state),
+            random_state=random_generator(self.random_state),
         )
         with warnings.catch_warnings():
             # A nearly linear relation drives the variance and the lengthscale to their bounds, harmlessly.

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.decomposition import PCA
 
-from ._base import Array, InverseClassifier, InverseRegressor, overall_spread, require_at_least
+from ._base import (
+    Array,
+    InverseClassifier,
+    InverseRegressor,
+    Seed,
+    overall_spread,
+    random_generator,
+    require_at_least,
+)
 
 
 class _ILMC:
@@ -21,7 +29,7 @@ class _ILMC:
         pca_sizes: Sequence[int] = (1, 2, 4, 6, 8, 12, 16),
         num_inducing: int = 100,
         max_steps: int = 100,
-        random_state: int | None = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.pca_sizes = pca_sizes
         self.num_inducing = num_inducing
@@ -35,8 +43,9 @@ class _ILMC:
         self._unit = overall_spread(spectra)
         self._pca = PCA(sizes[-1], svd_solver="full").fit(spectra / self._unit)
         scores = self._pca.transform(spectra / self._unit)
-        rng = np.random.default_rng(self.random_state)
-        inducing_rows, seed = rng.permutation(len(spectra))[: self.num_inducing], int(rng.integers(2**31))
+        rng = self._generator()
+        inducing_rows = rng.permutation(len(spectra))[: self.num_inducing]
+        seed = int(rng.integers(2**31))
         models = {
             size: fit(scores[:, :size], targets, inducing_rows, max_steps=self.max_steps, seed=seed)
             for size in sizes
@@ -44,6 +53,12 @@ class _ILMC:
         self.elbos_ = {size: model.elbo for size, model in models.items()}
         self.pca_size_ = sizes[int(np.nanargmax(list(self.elbos_.values())))]
         self._model = models[self.pca_size_]
+
+    def _generator(self) -> np.random.Generator:
+        seed: Any = self.random_state
+        if seed is np.random or isinstance(seed, np.random.RandomState):
+            seed = random_generator(seed).randint(2**31 - 1)
+        return np.random.default_rng(seed)
 
     def _usable_sizes(self, spectra: Array) -> list[int]:
         if len(self.pca_sizes) == 0 or min(self.pca_sizes) < 1:
@@ -61,7 +76,7 @@ class ILMCRegressor(_ILMC, InverseRegressor):
         pca_sizes: The numbers of principal components to try.
         num_inducing: The most inducing points. With no more rows than this, the GPs are exact.
         max_steps: The most L-BFGS iterations for each size.
-        random_state: Seeds the choice of inducing points.
+        random_state: Seeds the choice of inducing points: a number, a `RandomState` or None.
 
     Attributes:
         elbos_: The ELBO of each size that was tried.

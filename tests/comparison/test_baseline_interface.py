@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -74,3 +75,45 @@ def test_classifiers_are_accurate_and_confident(prototype):
 def test_scikit_learn_conventions(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert [(each["check_name"], each["exception"]) for each in results if each["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize(
+    "prototype", [PLS(max_components=3), GPRegression(restarts=2), ILMCRegressor(pca_sizes=[2], max_steps=1)]
+)
+def test_a_random_state_is_drawn_from_and_none_spares_the_global_one(prototype):
+    def predicted(seed):
+        return clone(prototype).set_params(random_state=seed).fit(X[:12], Y[:12]).predict(NEW[:3])
+
+    used = np.random.RandomState(0)
+    assert_array_equal(predicted(used), predicted(np.random.RandomState(0)))
+    assert used.rand() != np.random.RandomState(0).rand()
+    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    predicted(None)
+    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
+
+
+@pytest.mark.parametrize("channels", [range(50), TOY.wavelengths, [f"c{number}" for number in range(50)]])
+def test_columns_are_matched_by_name(channels):
+    spectra, weights = pd.DataFrame(X, columns=channels), pd.DataFrame(Y)
+    model = PLS(max_components=4).fit(spectra, weights)
+    assert_allclose(model.predict(spectra.iloc[:, ::-1]), model.predict(spectra))
+    assert model.score(spectra, weights[[1, 0]]) == model.score(spectra, weights) > 0.9
+
+
+def test_other_wavelengths_are_refused():
+    model = PLSDA(max_components=2).fit(pd.DataFrame(X, columns=TOY.wavelengths), Y.argmax(axis=1))
+    with pytest.raises(ValueError, match="Give the same columns"):
+        model.predict(pd.DataFrame(X, columns=TOY.wavelengths + 1))
+
+
+@pytest.mark.parametrize("kind", [PLS, PLSDA])
+def test_rows_in_another_order_are_refused(kind):
+    spectra, labels = pd.DataFrame(X), pd.Series(Y.argmax(axis=1))
+    model = kind(max_components=2).fit(spectra, labels)
+    for call, arguments in [
+        (model.score, [labels[::-1]]),
+        (model.fit, [labels[::-1]]),
+        (model.fit, [labels, pd.Series(range(50))[::-1]]),
+    ]:
+        with pytest.raises(ValueError, match="in another order"):
+            call(spectra, *arguments)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import quad
 from scipy.stats import mannwhitneyu, norm
@@ -81,3 +82,26 @@ def test_one_class_has_no_auc_and_a_certain_mistake_has_a_finite_score():
 def test_bad_predictions_of_classes_are_refused(labels, probabilities, message):
     with pytest.raises(ValueError, match=message):
         classification_scores(labels, probabilities)
+
+
+@pytest.mark.parametrize("columns", [["fat", "water"], [0, 1]])
+def test_tables_are_matched_by_their_columns_names(columns):
+    weights, mean, std = (pd.DataFrame(values, columns=columns) for values in (WEIGHTS, MEAN, STD))
+    mean, std = mean[columns[::-1]], std[columns[::-1]]
+    found = regression_scores(weights, mean, std=std, interval=(mean - std, mean + std))
+    assert found == regression_scores(WEIGHTS, MEAN, std=STD, interval=(MEAN - STD, MEAN + STD))
+
+
+def test_probabilities_are_matched_by_their_columns_names():
+    expected = pytest.approx(classification_scores(LABELS, PROBABILITIES))
+    turned = pd.DataFrame(PROBABILITIES)[[2, 0, 1]]
+    assert classification_scores(LABELS, turned) == expected
+    assert classification_scores(LABELS, turned, classes=[0, 1, 2]) == expected
+    assert classification_scores(pd.DataFrame(np.eye(3)[LABELS]), turned) == expected
+
+
+def test_rows_in_another_order_are_refused():
+    with pytest.raises(ValueError, match="mean lists the samples .* in another order"):
+        regression_scores(pd.Series(WEIGHTS[:, 0]), pd.Series(MEAN[:, 0])[::-1])
+    with pytest.raises(ValueError, match="probabilities lists the samples"):
+        classification_scores(pd.Series(LABELS), pd.DataFrame(PROBABILITIES)[::-1])

@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.signal import savgol_filter
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from pyro_wsgplvm.baselines import PLS, PLSDA
 from pyro_wsgplvm.datasets import load_tecator, simulate_toy
@@ -85,8 +88,35 @@ def test_the_discriminant_picks_the_highest_pls_score():
         ({}, [0, 1], "groups has shape"),
         ({"max_components": 0}, None, "max_components is 0"),
         ({"num_folds": 1}, None, "num_folds is 1"),
+        ({"derivatives": [3]}, None, "derivatives is .3."),
     ],
 )
 def test_bad_options_are_named(options, groups, message):
     with pytest.raises(ValueError, match=message):
         PLS(**options).fit(np.eye(6), np.arange(6), groups)
+
+
+def test_the_chosen_derivative_matches_a_grid_search():
+    rng = np.random.default_rng(0)
+    grid, y = np.linspace(-1, 1, 60), rng.random(50)
+    drift = 5 * rng.normal(size=(50, 2)) @ [np.ones(60), grid]
+    X = y[:, None] * np.exp(-((grid / 0.15) ** 2)) + drift + 0.01 * rng.normal(size=(50, 60))
+    filters = [{"window_length": 11, "polyorder": 2, "deriv": order} for order in (1, 2)]
+    search = GridSearchCV(
+        Pipeline([("filter", "passthrough"), ("pls", PLSRegression(1, scale=False))]),
+        {"filter": ["passthrough", *(FunctionTransformer(savgol_filter, kw_args=one) for one in filters)]},
+        cv=KFold(5, shuffle=True, random_state=0),
+        scoring="neg_mean_squared_error",
+    ).fit(X[:40], y[:40])
+    model = PLS(max_components=1, scale=False, derivatives=(0, 1, 2)).fit(X[:40], y[:40])
+    assert model.derivative_ == search.best_index_ == 2
+    assert_allclose(model.predict(X[40:]), search.predict(X[40:]))
+    discriminant = PLSDA(max_components=1, derivatives=(0, 1, 2)).fit(X[:40], y[:40] > 0.5)
+    assert discriminant.derivative_ == 2
+    assert discriminant.score(X[40:], y[40:] > 0.5) >= 0.9
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_few_channels_narrow_the_derivative_or_leave_it_out(channels):
+    X = np.random.default_rng(0).random((12, channels))
+    assert_allclose(PLS(derivatives=(0, 1, 2)).fit(X, X[:, 0]).predict(X), X[:, 0], atol=1e-9)

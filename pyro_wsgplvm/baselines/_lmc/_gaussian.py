@@ -47,10 +47,7 @@ class GaussianLMC(gpytorch.models.ExactGP):
         """Fit to N x D scores and N x C targets."""
         with isolated(seed):
             model = cls(torch.tensor(scores), targets, inducing_rows)
-            model._climb(max_steps)
-            with torch.no_grad():
-                model.elbo = float(model._elbo_per_row()) * len(scores)
-                model.set_train_data(targets=model._unmixed())
+            model.maximise_elbo(max_steps)
         return model.eval()
 
     def forward(self, inputs: Tensor) -> MultivariateNormal:
@@ -73,7 +70,8 @@ class GaussianLMC(gpytorch.models.ExactGP):
         # The trace is the log determinant of the unmixing matrix: the change of variables.
         return bound(self(*self.train_inputs), self._unmixed()).sum() + self.log_unmixing.trace()
 
-    def _climb(self, max_steps: int) -> None:
+    def maximise_elbo(self, max_steps: int) -> None:
+        """Train by L-BFGS, set `elbo`, and condition the GPs on the unmixed targets."""
         optimiser = torch.optim.LBFGS(
             self.parameters(), max_iter=max_steps, tolerance_change=1e-6, line_search_fn="strong_wolfe"
         )
@@ -92,6 +90,9 @@ class GaussianLMC(gpytorch.models.ExactGP):
             optimiser.step(loss)
         for parameter, best in zip(self.parameters(), visited[-1][1], strict=True):
             parameter.data = best
+        with torch.no_grad():
+            self.elbo = float(self._elbo_per_row()) * self.whitened.shape[1]
+            self.set_train_data(targets=self._unmixed())
 
 
 def _whiten(targets: Array) -> tuple[Tensor, Array]:

@@ -10,7 +10,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.utils.warnings import GPInputWarning, NumericalWarning
 from torch import Tensor
 
-# Rows predicted at a time: GPyTorch may form their joint covariance.
+# Rows predicted at a time: GPyTorch may form their joint covariance, which at this size is half a megabyte.
 CHUNK = 250
 
 
@@ -28,7 +28,8 @@ def scaled_rbf(
     )
     kernel = gpytorch.kernels.ScaleKernel(rbf, batch_shape=batch, outputscale_constraint=log_scale(1e-6))
     kernel.double()
-    rbf.lengthscale, kernel.outputscale = inputs.new_tensor(lengthscale), inputs.new_tensor(variance)
+    rbf.lengthscale = inputs.new_tensor(lengthscale)
+    kernel.outputscale = inputs.new_tensor(variance)
     return kernel
 
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from .._base import Array
 from ._shared import CHUNK, isolated, scaled_rbf
 
-_STEP_DRAWS, _FINAL_DRAWS = 32, 1000
+_STEP_DRAWS = 32  # Monte Carlo draws for a gradient step, whose noise Adam averages away
+_FINAL_DRAWS = 1000  # for the final ELBO and the probabilities, which then err by under 0.02
 
 
 class SoftmaxLMC(gpytorch.models.ApproximateGP):
@@ -44,12 +45,11 @@ class SoftmaxLMC(gpytorch.models.ApproximateGP):
         seed: int,
     ) -> Self:
         """Fit to N x D scores and N class numbers."""
-        inputs, targets = torch.tensor(scores), torch.tensor(labels)
+        inputs = torch.tensor(scores)
+        targets = torch.tensor(labels)
         with isolated(seed):
             model = cls(inputs[inducing_rows], int(labels.max()) + 1)
-            model._climb(inputs, targets, max_steps)
-            with torch.no_grad():
-                model.elbo = float(model._elbo_per_row(inputs, targets, _FINAL_DRAWS)) * len(scores)
+            model.maximise_elbo(inputs, targets, max_steps)
         return model.eval()
 
     def forward(self, inputs: Tensor) -> MultivariateNormal:
@@ -70,7 +70,8 @@ class SoftmaxLMC(gpytorch.models.ApproximateGP):
         with gpytorch.settings.num_likelihood_samples(num_draws):
             return gpytorch.mlls.VariationalELBO(self.likelihood, self, len(targets))(self(inputs), targets)
 
-    def _climb(self, inputs: Tensor, targets: Tensor, num_steps: int) -> None:
+    def maximise_elbo(self, inputs: Tensor, targets: Tensor, num_steps: int) -> None:
+        """Train by Adam on N x D inputs and N class numbers, and set `elbo`."""
         optimiser = torch.optim.Adam(self.parameters(), lr=0.1)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, num_steps)
         for _ in range(num_steps):
@@ -78,3 +79,5 @@ class SoftmaxLMC(gpytorch.models.ApproximateGP):
             (-self._elbo_per_row(inputs, targets, _STEP_DRAWS)).backward()
             optimiser.step()
             schedule.step()
+        with torch.no_grad():
+            self.elbo = float(self._elbo_per_row(inputs, targets, _FINAL_DRAWS)) * len(inputs)
