@@ -1,0 +1,53 @@
+"""Files written by the first release give the results that it gave. tests/stored_cases.py made them."""
+
+from pathlib import Path
+
+import numpy as np
+import pyro
+import pytest
+from stored_cases import CASES, COMPONENTS, HANDWRITTEN, answers_of
+
+import pyro_wsgplvm as ws
+
+FOLDER = Path(__file__).parent / "version_1"
+ASKED = "asked: "
+
+
+def load(name):
+    return ws.load(FOLDER / f"{name}.wsgplvm", **HANDWRITTEN.get(name, {}))
+
+
+def recorded(name):
+    """The new rows that the release was asked about, and its answers."""
+    with np.load(FOLDER / f"{name}.npz") as arrays:
+        asked = {key.removeprefix(ASKED): arrays[key] for key in arrays if key.startswith(ASKED)}
+        answers = {key: arrays[key] for key in arrays if not key.startswith(ASKED)}
+    return asked, answers
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_results_are_those_of_the_first_release(name):
+    asked, expected = recorded(name)
+    found = answers_of(name, load(name), asked)
+    assert found.keys() == expected.keys()
+    for key, values in expected.items():
+        # New rows are solved iteratively, so another machine's rounding may stop a step sooner or later.
+        np.testing.assert_allclose(found[key], values, rtol=1e-3, atol=1e-5, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["posterior_smooth", "posterior_conditions", "posterior_kernels"])
+def test_the_restored_model_and_guide_give_the_stored_bound(name):
+    posterior = load(name)
+    with pyro.get_param_store().scope():
+        assert ws.Posterior(*posterior.resume()).elbo == pytest.approx(posterior.elbo, rel=1e-6)
+
+
+def test_names_notes_and_history_are_kept():
+    regressor = load("regressor_binary")
+    assert regressor.components_ == COMPONENTS[:2]
+    assert regressor.notes_ == {"unit": "nm"}
+    assert regressor.snv and regressor.wavelength_range == (0.05, None)
+    assert load("classifier_conditions").classes_.tolist() == sorted(COMPONENTS)
+    posterior = load("posterior_smooth")
+    assert posterior.restarts["elbo"].max() == posterior.elbo
+    assert posterior.history["stage"].unique().tolist() == ["labelled rows", "joint"]
