@@ -14,10 +14,10 @@ _WULFERT_URL = "https://github.com/salvadorgarciamunoz/eiot/tree/master/pyEIOT"
 _OIL_FLOW_URL = "http://staffwww.dcs.shef.ac.uk/people/N.Lawrence/resources/3PhData.tar.gz"
 _ROCK_URL = "https://www.timeseriesclassification.com/aeon-toolkit/Rock.zip"
 
-_TEMPERATURES = (30, 40, 50, 60, 70)
+_TEMPERATURES = (30, 40, 50, 60, 70)  # in °C, as they appear in the names of Wülfert's variables
 _REGIMES = ("homogeneous", "annular", "stratified")
 _ROCKS = ("mafic", "quartzite", "marble", "schist")
-_ROCK_CHANNELS = 2844
+_ROCK_CHANNELS = 2844  # in the published files
 
 
 def load_wulfert(folder: str | Path, *, prepared: bool = True) -> Dataset:
@@ -57,7 +57,8 @@ def load_oil_flow(folder: str | Path) -> Dataset:
         folder: Holds DataTrn.txt and DataVdn.txt, each with its Frctns and Lbls files.
     """
     source = Source(Path(folder), _OIL_FLOW_URL)
-    training, validation = _read_oil_flow(source, "DataTrn"), _read_oil_flow(source, "DataVdn")
+    training = _read_oil_flow(source, "DataTrn")
+    validation = _read_oil_flow(source, "DataVdn")
     spectra, fractions, labels = (np.vstack(pair) for pair in zip(training, validation, strict=True))
     return Dataset(
         spectra=spectra,
@@ -96,10 +97,12 @@ def load_rock(folder: str | Path, *, prepared: bool = True) -> Dataset:
 
 
 def _read_wulfert(source: Source) -> dict[str, NDArray[np.float64]]:
+    """Read the wavelengths, the compositions, and the spectra and thermometer at each temperature."""
     path = source.find("flodat.mat")
     names = [f"{kind}{degrees}" for kind in ("spec", "temper") for degrees in _TEMPERATURES]
     stored = source.read_matlab(path, ["wl", "conc", *names])
-    mixtures, channels = len(stored["conc"]), stored["wl"].size
+    mixtures = len(stored["conc"])
+    channels = stored["wl"].size
     shapes = {"conc": (mixtures, 3), "spec": (channels, mixtures), "temper": (mixtures, 1)}
     for name in ["conc", *names]:
         expected = shapes[name.rstrip("0123456789")]

@@ -29,6 +29,7 @@ class Source:
         )
 
     def damaged(self, path: Path, problem: str) -> ValueError:
+        """Make the error for a file that differs from the published one."""
         return ValueError(f"{path} is not as published: {problem}. Get it again from {self.url}")
 
     def read_text(self, path: Path, *, columns: int) -> NDArray[np.float64]:

@@ -9,7 +9,9 @@ from ..preprocessing import snv
 from ._dataset import Dataset
 
 _COMPONENTS = ("water", "fat", "protein")
-_NUM_ROWS, _NUM_CHANNELS, _NUM_TRAINING = 215, 100, 172
+_NUM_ROWS = 215
+_NUM_CHANNELS = 100
+_NUM_TRAINING = 172  # the first rows, by the convention of the data's own description
 _MEND = "It ships with pyro-wsgplvm: reinstall the package."
 # A wheel has the folder beside this file; a checkout has it at the top.
 _FOLDERS = (Path(__file__).parent / "data", Path(__file__).parents[2] / "data")
@@ -43,6 +45,7 @@ def load_tecator(*, prepared: bool = True) -> Dataset:
 
 
 def _read_table() -> pd.DataFrame:
+    """Read the shipped file, and check that it is whole."""
     paths = [folder / "tecator.csv" for folder in _FOLDERS]
     path = next((path for path in paths if path.is_file()), None)
     if path is None:

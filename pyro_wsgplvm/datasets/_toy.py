@@ -10,8 +10,8 @@ _NUM_CHANNELS = 50
 # Peaks this broad, moving this little, are resolved by a grid of 8 x 16 inducing points.
 _WIDTH = 0.1
 _CENTRES = np.array([0.35, 0.65])
-_SHIFTS = np.array([0.025, -0.02])
-_GROWTHS = np.array([0.12, 0.1])
+_SHIFTS = np.array([0.025, -0.02])  # of each peak's centre, for one unit of the latent
+_GROWTHS = np.array([0.12, 0.1])  # of the logarithm of each peak's height, likewise
 
 
 def toy_signals(latent: ArrayLike, wavelengths: ArrayLike) -> NDArray[np.float64]:
