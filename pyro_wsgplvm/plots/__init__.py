@@ -6,9 +6,9 @@ columns or a Series' name unless they are given, and are shown as they are, neve
 
 from ._checks import coverage, history, outliers
 from ._latents import latents, relevance
-from ._signals import pure_signals, signal_change, spectra
+from ._signals import pure_signals, signal_change, spectra, wavelength_importance
 from ._ternary import ternary
-from ._weights import abundance, predicted
+from ._weights import abundance, predicted, residuals
 
 __all__ = [
     "abundance",
@@ -19,7 +19,9 @@ __all__ = [
     "predicted",
     "pure_signals",
     "relevance",
+    "residuals",
     "signal_change",
     "spectra",
     "ternary",
+    "wavelength_importance",
 ]

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 
 def plot_comparison(history: pd.DataFrame) -> Figure:
-    """From the ``history`` of ``compare_inference``."""
+    """Plot each method's bound against steps and against seconds, from ``compare_inference``'s history."""
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
     for panel, column, label in zip(panels, ("step", "seconds"), ("Steps", "Seconds"), strict=True):
         for method, run in history.groupby("method", sort=False):
@@ -14,7 +14,8 @@ def plot_comparison(history: pd.DataFrame) -> Figure:
         panel.set_xlabel(label)
         panel.grid(alpha=0.3)
     # An early plunge of the stochastic bound would flatten everything else.
-    by_method, top = history.groupby("method")["elbo"], history["elbo"].max()
+    by_method = history.groupby("method")["elbo"]
+    top = history["elbo"].max()
     bottom = min(by_method.first().min(), by_method.last().min())
     if top > bottom:
         panels[0].set_ylim(bottom - 0.1 * (top - bottom), top + 0.05 * (top - bottom))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names
+from pyro_wsgplvm.metrics import matched_to
 
 from ._style import component_names
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def is_posterior(value: Any) -> TypeGuard["Posterior"]:
-    """Without importing torch, which plots of arrays do not need."""
+    """Recognise a ``Posterior`` without importing torch, which plots of arrays do not need."""
     return not isinstance(value, pd.DataFrame | pd.Series) and hasattr(value, "guide")
 
 
@@ -29,6 +30,7 @@ def named(argument: str, values: ArrayLike, names: Sequence[Any] | None) -> tupl
 def like(argument: str, values: ArrayLike, model: ArrayLike) -> np.ndarray:
     """Values in the shape, and the order of columns, of another argument."""
     shape = as_matrix(argument, model, column_ok=True).shape
+    values = matched_to(model, values, argument)
     if isinstance(model, pd.DataFrame):
         values = aligned_columns(argument, values, model.columns.tolist())
     matrix = as_matrix(argument, values, column_ok=True)

@@ -22,15 +22,17 @@ def latents(
     dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A point for each row. A single latent is drawn against the row number.
+    """Plot a point for each row in the latent space. A single latent is drawn against the row number.
 
     Args:
         posterior: A ``Posterior``, or N x A latents.
-        color_by: N numbers or labels.
+        color_by: N numbers, which get a colour bar, or N labels, which get a legend.
         dims: One or two positions, from 0. By default the most relevant, or an array's first.
+        ax: The axes to draw on. By default, a new figure's.
     """
     if is_posterior(posterior):
-        order, points = by_relevance(posterior), posterior.latents
+        order = by_relevance(posterior)
+        points = posterior.latents
     else:
         points = as_matrix("posterior", posterior, column_ok=True)
         order = list(range(points.shape[1]))
@@ -48,11 +50,12 @@ def latents(
 def relevance(
     posterior: "Posterior | ArrayLike", *, names: Sequence[Any] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A bar for each latent and logged condition: how fast the spectra change along it.
+    """Plot a bar for each latent and logged condition: how fast the spectra change along it.
 
     Args:
         posterior: A ``Posterior``, or its ``relevance``.
         names: One for each bar.
+        ax: The axes to draw on. By default, a new figure's.
     """
     conditions: list[str] = []
     if is_posterior(posterior):

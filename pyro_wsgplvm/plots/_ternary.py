@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.inference.posterior import Posterior
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
-DRAWS, MOST_DRAWS = 100, 20_000
+DRAWS = 100  # in each row's cloud: enough to show its shape
+MOST_DRAWS = 20_000  # in all the clouds, beyond which they merge and only slow the drawing
 
 
 def ternary(
@@ -27,54 +28,69 @@ def ternary(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Estimated mixtures as crosses, each in a cloud of draws. The triangle is cut down to the data.
+    """Plot three-part mixtures in a triangle, as crosses in clouds of draws. It is cut down to the data.
 
     Args:
         weights: A ``Posterior``, whose unknown rows are drawn, or N x 3 estimates with any total.
         std: The estimates' N x 3 standard deviations, for normal clouds that keep the total.
         known: N x 3 true values, NaN where there is none.
-        seed: Of the draws.
+        names: The three components' names. By default the posterior's, or the headers of ``weights``.
+        seed: Seeds the draws.
+        ax: The axes to draw on. By default, a new figure's.
     """
     source: Any = weights
     if is_posterior(weights):
         if std is not None:
             raise ValueError("A Posterior has its own spread. Leave out std.")
-        source, names = weights.weights, weights.model.names.components if names is None else names
+        source = weights.weights
+        names = weights.model.names.components if names is None else names
     mean, labels = named("weights", source, names)
     if len(labels) != 3:
         raise ValueError(f"A ternary plot needs three components, but weights has {len(labels)}.")
     count = int(np.clip(MOST_DRAWS // len(mean), 1, DRAWS))
-    rows, cloud = np.arange(len(mean)), np.empty((0, 3))
+    rows = np.arange(len(mean))
+    cloud = np.empty((0, 3))
     if is_posterior(weights):
         rows = np.flatnonzero(weights.weights_std.any(1)) if weights.weights_std.any() else rows
         cloud = _posterior_draws(weights, count, seed)[:, rows]
     elif std is not None:
         cloud = _normal_draws(mean, like("std", std, source), count, seed)
     truth = np.empty((0, 3)) if known is None else like("known", known, source)[rows]
-    return _draw(style.axes(ax), [_shares(part) for part in (cloud, truth, mean[rows])], labels)
+    return _draw(style.axes(ax), [_fractions(part) for part in (cloud, truth, mean[rows])], labels)
 
 
 def _posterior_draws(posterior: "Posterior", count: int, seed: int) -> np.ndarray:
-    with posterior._running(seed):
-        return posterior.guide.distributions()["r"].sample((count,)).detach().cpu().numpy()
+    """Draw count x N x 3 weights from q(r), leaving Pyro's store and torch's random state as they were."""
+    import pyro  # late, because plots of arrays need neither
+    import torch
+
+    with pyro.get_param_store().scope(), torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.default_generator.manual_seed(seed)
+        _, guide = posterior.resume()
+        return guide.distributions()["r"].sample((count,)).cpu().numpy()
 
 
 def _normal_draws(mean: np.ndarray, std: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """With the total fixed, the third variance settles how the first two components are correlated."""
+    """Draw count x N x 3 normal values with a fixed total."""
+    # The third component is minus the sum of the others, so its variance settles their correlation.
     a, b, c = std.T
     correlation = ((c**2 - a**2 - b**2) / np.maximum(2 * a * b, 1e-300)).clip(-1, 1)
     shared, own = np.random.default_rng(seed).standard_normal((2, count, len(mean)))
-    first, second = a * shared, b * (correlation * shared + np.sqrt(1 - correlation**2) * own)
+    first = a * shared
+    second = b * (correlation * shared + np.sqrt(1 - correlation**2) * own)
     return mean + np.stack([first, second, -first - second], -1)
 
 
-def _shares(values: np.ndarray) -> np.ndarray:
+def _fractions(values: np.ndarray) -> np.ndarray:
+    """Scale ... x 3 values to rows of non-negative fractions that sum to one."""
     parts = values.reshape(-1, 3).clip(0)
     parts = parts[parts.sum(1) > 0]  # which drops NaN too
     return parts / parts.sum(1, keepdims=True)
 
 
 def _draw(ax: Axes, layers: list[np.ndarray], labels: list[str]) -> Axes:
+    """Draw the fractions of the draws, the known values and the estimates, in that order."""
+    # Each component's axis starts at a multiple of 5%, at least one point below its lowest value.
     floor = np.floor(20 * np.vstack(layers).min(0, initial=1) - 0.2).clip(0) / 20
     side = 1 - floor.sum()
     _frame(ax, floor, side, labels)
@@ -104,20 +120,23 @@ def _draw(ax: Axes, layers: list[np.ndarray], labels: list[str]) -> Axes:
 
 
 def _frame(ax: Axes, floor: np.ndarray, side: float, labels: list[str]) -> None:
-    """Each component is read along the edge that leads to its corner, anticlockwise."""
+    """Draw the triangle and its grid. Each component is read along the edge that leads to its corner."""
     step = 0.2 if side > 0.82 else 0.1 if side > 0.32 else 0.05
     ax.fill(*CORNERS.T, fill=False, edgecolor="#555555", linewidth=0.8)
     for number, angle in enumerate((60, 0, -60)):
-        corner, start, other = CORNERS[number], CORNERS[number - 1], CORNERS[number - 2]
+        corner = CORNERS[number]
+        start = CORNERS[number - 1]
+        other = CORNERS[number - 2]
         outward = ((corner + start) / 2 - other) / np.sqrt(0.75)
-        for share in np.arange(step, 1, step):
-            along = (share - floor[number]) / side
+        for fraction in np.arange(step, 1, step):
+            along = (fraction - floor[number]) / side
             if not 0.01 < along < 0.99:
                 continue
-            tick, far = (end + along * (corner - end) for end in (start, other))
+            tick = start + along * (corner - start)
+            far = other + along * (corner - other)
             ax.plot(*np.transpose([tick, far]), color="#dddddd", linewidth=0.6, zorder=1)
             x, y = tick + 0.045 * (tick - far) / np.linalg.norm(tick - far)
-            ax.text(x, y, f"{100 * share:.0f}", ha="center", va="center", fontsize="small")
+            ax.text(x, y, f"{100 * fraction:.0f}", ha="center", va="center", fontsize="small")
         x, y = (corner + start) / 2 + 0.135 * outward
         ax.text(x, y, f"{style.plain(labels[number])} (%)", ha="center", va="center", rotation=angle)
     ax.set(xlim=(-0.05, 1.05), ylim=(-0.18, 0.89), aspect="equal")

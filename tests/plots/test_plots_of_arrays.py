@@ -55,6 +55,19 @@ def test_predicted_matches_columns_by_name_and_skips_unknowns(ax):
     assert (ax.get_xlabel(), keys(ax)[:2]) == ("Known (%)", ["water", "_fat"])
 
 
+def test_residuals_are_predicted_minus_known(ax):
+    plots.residuals(pd.Series([1, 2, np.nan], name="fat"), [1.5, 1, 7], ax=ax)
+    assert ax.collections[0].get_offsets().tolist() == [[1, 0.5], [2, -1]]
+    assert ax.get_xlabel() == "Known fat"
+
+
+def test_importance_lies_on_its_wavelengths_and_skips_a_range_left_out(ax):
+    plots.wavelength_importance([[1, 2, 3, 4, 5]], [902, 901, 802, 801, 800], names=["fat"], ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), [800, 801, 802, np.nan, 901, 902])
+    np.testing.assert_array_equal(ax.lines[0].get_ydata()[[0, 1, 2, 4, 5]], [5, 4, 3, 2, 1])
+    assert keys(ax) == ["fat"]
+
+
 def test_ternary_puts_pure_samples_in_the_corners(ax):
     plots.ternary(100 * np.eye(3), ax=ax)
     np.testing.assert_allclose(ax.collections[0].get_offsets(), [[0, 0], [1, 0], [0.5, 0.75**0.5]])
@@ -122,6 +135,7 @@ def test_new_figures_show_dollars_as_text_and_change_no_setting(draw):
         (lambda ax: plots.latents(WEIGHTS, [1, 2], ax=ax), "each of the 10 rows"),
         (lambda ax: plots.latents(WEIGHTS, dims=[0, 3], ax=ax), "latents 0 to 2"),
         (lambda ax: plots.predicted(WEIGHTS, WEIGHTS[:3], ax=ax), "estimate has shape"),
+        (lambda ax: plots.predicted(WEIGHTS, WEIGHTS[::-1], ax=ax), "in another order"),
         (lambda ax: plots.ternary(fractions(5, 4), ax=ax), "three components"),
         (lambda ax: plots.coverage(WEIGHTS, {95: (WEIGHTS, WEIGHTS)}, ax=ax), "between 0 and 1"),
         (lambda ax: plots.outliers(WEIGHTS, ax=ax), "diagnose"),
