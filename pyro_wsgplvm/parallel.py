@@ -12,7 +12,7 @@ import torch
 Result = TypeVar("Result")
 SMALL_NUMBERS = 2_000_000  # below this many entries of data, more threads gain nothing
 ATTEMPTS = 3
-_PYRO = threading.RLock()  # two threads would capture each other's sample sites
+PYRO_LOCK = threading.RLock()  # Pyro's handlers and store are global, so threads must take turns
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def threads_for(numbers: int) -> Iterator[None]:
 @contextmanager
 def exclusive(numbers: int) -> Iterator[None]:
     """For work that runs a Pyro program on this many entries of data."""
-    with _PYRO, threads_for(numbers):
+    with PYRO_LOCK, threads_for(numbers):
         yield
 
 

@@ -36,6 +36,16 @@ def white(x, z):
     return (_distances(x, z, 1.0) == 0).astype(float)
 
 
+def white_with(variances):
+    """The same with a variance for each channel. The second argument must be the channels."""
+    return lambda x, z: white(x, z) * variances
+
+
+def projected(kernel, points):
+    """The part of a kernel that its values at these points carry."""
+    return lambda x, z: kernel(x, points) @ np.linalg.solve(kernel(points, points), kernel(points, z))
+
+
 def hermite_grid(loc, scale, order):
     """Points and weights for a diagonal normal."""
     nodes, weights = np.polynomial.hermite.hermgauss(order)
@@ -52,6 +62,8 @@ class DenseGP:
     wavelengths: np.ndarray
     noise_variance: float
     static_variance: float | None = None
+    noise_scale: np.ndarray | float = 1.0  # each channel's noise is this times the root of noise_variance
+    unexplained: np.ndarray | float = 0.0  # wavelength variance that no inducing value carries
 
     def _latent_parts(self, c, h):
         """Covariances along the latent axis: among inducing values, from h to them, and of h with itself."""
@@ -75,7 +87,7 @@ class DenseGP:
             among, cross, variance = self._latent_parts(c, h)
             blocks.append(np.kron(among, kernel(v, v)))
             crosses.append(np.kron(cross, kernel(x, v)).reshape(len(h), len(x), -1))
-            own.append(np.outer(variance, np.diag(kernel(x, x))))
+            own.append(np.outer(variance, np.diag(kernel(x, x)) + self.unexplained))
         full = np.zeros((len(h), len(x), len(blocks), len(blocks), len(blocks[0])))
         for c, cross in enumerate(crosses):
             full[:, :, c, c] = cross
@@ -84,11 +96,13 @@ class DenseGP:
     def sums(self, spectra, mean, second, loc, scale, order):
         """K_uu and the paper's xi0, xi1 and xi2. NaN entries of the spectra are left out."""
         xi0 = xi1 = xi2 = 0.0
-        for i, y in enumerate(spectra):
+        noise = np.broadcast_to(self.noise_scale, spectra.shape[1])
+        for i, y in enumerate(spectra / noise):
             points, mass = hermite_grid(loc[i], scale[i], order)
             k_uu, k_fu, k_ff = self.covariances(points)
             seen = ~np.isnan(y)
-            k_fu, k_ff = k_fu[:, seen], k_ff[:, seen]
+            k_fu = (k_fu / noise[:, None, None])[:, seen]
+            k_ff = (k_ff / noise[:, None] ** 2)[:, seen]
             xi0 += np.einsum("q,qjc,c->", mass, k_ff, np.diag(second[i]))
             xi1 += mean[i] @ np.tensordot(np.outer(mass, y[seen]), k_fu, 2)
             mixed = (second[i] @ k_fu) * mass[:, None, None, None]
@@ -97,11 +111,17 @@ class DenseGP:
 
     def data_term(self, spectra, mean, second, loc, scale, order=20):
         """E log p(Y | ...) - KL(q(u) || p(u)) at the best q(u)."""
-        k_uu, xi0, xi1, xi2 = self.sums(spectra, mean, second, loc, scale, order)
-        noise, y = self.noise_variance, spectra[~np.isnan(spectra)]
+        return self.data_term_of_sums(spectra, *self.sums(spectra, mean, second, loc, scale, order))
+
+    def data_term_of_sums(self, spectra, k_uu, xi0, xi1, xi2):
+        """The same from the results of ``sums``."""
+        noise = self.noise_variance
+        seen = ~np.isnan(spectra)
+        y = (spectra / self.noise_scale)[seen]
         precision = k_uu + xi2 / noise
         return (
             -0.5 * y.size * np.log(2 * np.pi * noise)
+            - (seen * np.log(self.noise_scale)).sum()
             + 0.5 * (np.linalg.slogdet(k_uu)[1] - np.linalg.slogdet(precision)[1])
             + 0.5 * xi1 @ np.linalg.solve(precision, xi1) / noise**2
             - 0.5 * (y @ y + xi0 - np.trace(np.linalg.solve(k_uu, xi2))) / noise

@@ -166,7 +166,7 @@ def _validate(data: Training, design: Design, posterior: Posterior, rows: np.nda
 
 
 def _add(first: Statistics, second: Statistics) -> Statistics:
-    return Statistics(*map(torch.add, first, second))
+    return first + second
 
 
 def fit_candidates(

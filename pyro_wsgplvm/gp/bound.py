@@ -1,139 +1,183 @@
-"""The best q(u) and the data term of the bound. Shapes are as in ``process``."""
+"""The data term of Titsias's bound: E[log p(Y | r, h, u)] - KL(q(u) || p(u))."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_wsgplvm.gp.inducing import (
+    InducingPosterior,
+    curvature_times,
+    direction_variances,
+    optimal_inducing,
+    precision_factor,
+    smooth_optimum,
+)
+from pyro_wsgplvm.gp.kernels import identity_like
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import Statistics
 
-
-@dataclass(frozen=True)
-class InducingPosterior:
-    """q(u), where u = loc + left (scale * noise) right^T for standard normal noise.
-
-    The matrices are (C F) x L, or one long column if the components' wavelength kernels differ.
-    """
-
-    loc: Tensor
-    left: Tensor  # square
-    scale: Tensor  # the shape of loc
-    right: Tensor | None  # orthogonal; None is the identity
-    left_log_det: Tensor
-
-    def colour(self, noise: Tensor) -> Tensor:
-        """Turn standard normal draws, ... x the shape of loc, into draws of u."""
-        spread = self.left @ (self.scale * noise)
-        return self.loc + (spread if self.right is None else spread @ self.right.T)
-
-    def whiten(self, u: Tensor) -> Tensor:
-        """The inverse of ``colour``."""
-        centred = u - self.loc if self.right is None else (u - self.loc) @ self.right
-        return torch.linalg.solve(self.left, centred) / self.scale
-
-    @property
-    def log_det(self) -> Tensor:
-        """Of ``colour``, which is half that of the covariance."""
-        return self.scale.log().sum() + self.loc.shape[1] * self.left_log_det
-
-    def kl_to_prior(self) -> Tensor:
-        trace = self.left.square().sum(0) @ self.scale.square().sum(1)
-        return 0.5 * (self.loc.square().sum() + trace - self.loc.numel()) - self.log_det
-
-
-@dataclass(frozen=True)
-class _Quadratic:
-    """The expected log likelihood depends on u as (2 <u, linear> - <u, left u right>) / 2 sigma^2."""
-
-    left: Tensor
-    right: Tensor | None
-    linear: Tensor
-
-    @classmethod
-    def of(cls, process: Process, statistics: Statistics) -> "_Quadratic":
-        if not process.wavelength.kernels:
-            return cls(statistics.gram, None, statistics.projection)
-        matrix = process.wavelength.matrix
-        if len(matrix) == 1:
-            return cls(statistics.gram, matrix[0].T @ matrix[0], statistics.projection)
-        blocks = statistics.gram.reshape(len(matrix), process.latent.size, len(matrix), -1)
-        dense = torch.einsum("cfdg,cdlk->cfldgk", blocks, torch.einsum("cjl,djk->cdlk", matrix, matrix))
-        return cls(dense.flatten(3).flatten(0, 2), None, statistics.projection.reshape(-1, 1))
-
-    def expectation(self, q: InducingPosterior) -> Tensor:
-        """E_q[2 <u, linear> - <u, left u right>]."""
-        fitted, spread = self.left @ q.loc, q.scale.square()
-        if self.right is not None and q.right is not None:
-            fitted, spread = fitted @ self.right, spread * (q.right * (self.right @ q.right)).sum(0)
-        trace = (q.left * (self.left @ q.left)).sum(0) @ spread.sum(1)
-        return (q.loc * (2 * self.linear - fitted)).sum() - trace
-
-    @torch.no_grad()
-    def optimum(self, noise_variance: Tensor) -> InducingPosterior:
-        if self.right is None:
-            identity = torch.eye(len(self.left), dtype=self.left.dtype, device=self.left.device)
-            factor = torch.linalg.cholesky(identity + self.left / noise_variance)
-            left = torch.linalg.solve_triangular(factor, identity, upper=False).T
-            loc = left @ (left.T @ self.linear) / noise_variance
-            return InducingPosterior(loc, left, torch.ones_like(loc), None, -factor.diagonal().log().sum())
-        (b, left), (g, right) = torch.linalg.eigh(self.left), torch.linalg.eigh(self.right)
-        variance = 1 / (1 + b.clamp_min(0)[:, None] * g.clamp_min(0) / noise_variance)
-        loc = left @ (variance * (left.T @ self.linear @ right)) @ right.T / noise_variance
-        return InducingPosterior(loc, left, variance.sqrt(), right, loc.new_zeros(()))
-
-
-def optimal_inducing(process: Process, statistics: Statistics) -> InducingPosterior:
-    """The q(u) that maximises the bound. It carries no gradients."""
-    return _Quadratic.of(process, statistics).optimum(process.noise**2)
+__all__ = ["InducingPosterior", "data_term", "optimal_inducing", "signal_moments", "total_variance"]
 
 
 def data_term(process: Process, statistics: Statistics, q: InducingPosterior | None = None) -> Tensor:
-    """E[log p(Y | r, h, u)] - KL(q(u) || p(u)), at the best q(u) unless another is given.
+    """Return the data term at the best q(u), or at ``q`` if that is given. Missing entries are left out.
 
-    The best q(u) is held constant. The bound is flat in q(u) there, so first derivatives are exact
-    without differentiating ``eigh``, which fails at repeated eigenvalues.
+    The bound is flat in q(u) at its optimum, so first derivatives are exact with q(u) held constant.
+    For smooth signals with gaps, the spread of q(u) is charged as if the rows were complete. That keeps
+    the Kronecker form, and can only lower the bound.
     """
-    noise_variance = process.noise**2
-    quadratic = _Quadratic.of(process, statistics)
-    q = quadratic.optimum(noise_variance) if q is None else q
-    explained = statistics.gram.diagonal().reshape(process.num_components, -1).sum(1)
-    remainder = (
-        statistics.prior_variance * process.wavelength.prior_variance.sum(1)
-        - explained * process.wavelength.explained_variance.sum(1)
-    ).sum()
-    squared_error = statistics.sum_of_squares - quadratic.expectation(q) + remainder
+    if q is not None:
+        spread = _signal_spread(process, statistics, q) / (2 * process.noise_variance)
+        return _expected_log_likelihood(process, statistics, q.loc) - spread - q.kl_to_prior()
+    if not process.wavelength.kernels:
+        return _independent_data_term(process, statistics)
+    best, half_log_det = smooth_optimum(process, statistics)
+    return (
+        _expected_log_likelihood(process, statistics, best.loc) - 0.5 * best.loc.square().sum() - half_log_det
+    )
+
+
+def _expected_log_likelihood(process: Process, statistics: Statistics, u: Tensor) -> Tensor:
+    """Return E[log p(Y | f)] over the rows' q and over p(f | u)."""
+    u = u.reshape(process.inducing_shape)
+    explained = (u * (2 * statistics.projection - curvature_times(process, statistics, u))).sum()
+    squared_error = statistics.sum_of_squares - explained + _trace_correction(process, statistics)
+    noise_variance = process.noise_variance
     normaliser = statistics.num_observed * torch.log(2 * math.pi * noise_variance)
-    return -0.5 * (normaliser + squared_error / noise_variance) - q.kl_to_prior()
+    return -0.5 * (normaliser + squared_error / noise_variance) - statistics.log_relative_noise
+
+
+def _trace_correction(process: Process, statistics: Statistics) -> Tensor:
+    """Return the levelled variance that the inducing values do not carry, summed over observed entries."""
+    basis = process.wavelength
+    channels = basis.level(basis.level(torch.stack([basis.prior_variance, basis.explained_variance])))
+    sums = statistics.gaps or statistics
+    if statistics.gaps is not None:
+        channels = statistics.gaps.blocks.split(channels)
+    prior, explained = channels.sum(-1)
+    diagonal = sums.gram.diagonal(dim1=-2, dim2=-1).unflatten(-1, (process.num_components, -1)).sum(-1)
+    return (sums.prior_variance * prior - diagonal * explained).sum()
+
+
+def _signal_spread(process: Process, statistics: Statistics, q: InducingPosterior) -> Tensor:
+    """Return the levelled variance that q(u) adds to the signal, summed over the observed entries."""
+    basis = process.wavelength
+    gaps = statistics.gaps
+    if len(basis.kernels) > 1:
+        directions = basis.level(_directions(process, q))
+        weighted = statistics.gram @ directions if gaps is None else gaps.gram_times(directions)
+        return (directions * weighted).sum()
+    variances = basis.level(basis.level(q.channel_variances(process)))
+    if gaps is None:
+        return ((statistics.gram @ q.left) * q.left).sum(0) @ variances.sum(1)
+    return (((gaps.gram @ q.left) * q.left).sum(1) * gaps.blocks.split(variances).sum(-1)).sum()
+
+
+def _independent_data_term(process: Process, statistics: Statistics) -> Tensor:
+    """Each channel is a Bayesian linear regression of its own, on the rows in which it is observed."""
+    gaps = statistics.gaps
+    sums = gaps or statistics
+    if gaps is None:
+        projection = statistics.projection
+        channels = projection.new_full((), process.wavelength.size)
+    else:
+        projection = gaps.blocks.split(statistics.projection)
+        channels = gaps.blocks.sizes.to(projection)
+    regressions = _Regressions.apply(
+        sums.gram,
+        projection,
+        sums.prior_variance,
+        statistics.sum_of_squares,
+        process.noise_variance,
+        channels,
+        statistics.num_observed,
+    )
+    return regressions - statistics.log_relative_noise
+
+
+class _Regressions(torch.autograd.Function):
+    """The collapsed data term of independent channels, as a single step of autograd.
+
+    ``channels`` counts those that share each Gram matrix. The Gram matrices, projections and prior
+    variances may lead with a dimension for blocks of channels.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        gram: Tensor,
+        projection: Tensor,
+        prior_variance: Tensor,
+        sum_of_squares: Tensor,
+        noise_variance: Tensor,
+        channels: Tensor,
+        num_observed: Tensor,
+    ) -> Tensor:
+        factor = precision_factor(gram, noise_variance)
+        root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        whitened = root @ projection / noise_variance
+        trace_correction = prior_variance.sum(-1) - gram.diagonal(dim1=-2, dim2=-1).sum(-1)
+        log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        # The squared error and the squared mean of u, in units of the noise.
+        error = (
+            sum_of_squares + (channels * trace_correction).sum()
+        ) / noise_variance - whitened.square().sum()
+        ctx.save_for_backward(root, whitened, error, prior_variance, noise_variance, channels, num_observed)
+        normaliser = num_observed * torch.log(2 * math.pi * noise_variance)
+        return -0.5 * (normaliser + error + (channels * log_det).sum())
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        root, whitened, error, prior_variance, noise_variance, channels, num_observed = ctx.saved_tensors
+        unit = upstream / (2 * noise_variance)
+        mean = root.mT @ whitened
+        # The prior covariance of u less the posterior one. Its trace counts the parameters that the data fix.
+        learned = channels[..., None, None] * (identity_like(root) - root.mT @ root)
+        parameters = learned.diagonal(dim1=-2, dim2=-1).sum()
+        return (
+            unit * (learned - mean @ mean.mT),
+            2 * unit * mean,
+            (-unit * channels)[..., None].expand_as(prior_variance),
+            -unit,
+            unit * (error - mean.square().sum() + parameters - num_observed),
+            None,
+            None,
+        )
+
+
+def _directions(process: Process, q: InducingPosterior) -> Tensor:
+    """Return the loadings of each standard normal of a dense q(u): (D L) x D x M."""
+    return process.loadings((q.left * q.scale.T).T.reshape(-1, *process.inducing_shape))
 
 
 def signal_moments(
     process: Process, q: InducingPosterior, r: Tensor, h: Tensor, locations: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The mean and variance (n x M) of sum_c r_c f_c(h, .), at the data's wavelengths or at others."""
+    """Return the mean and variance (n x M) of sum_c r_c f_c(h, .), at the data's wavelengths or at others."""
     if locations is not None:
-        process = replace(process, wavelength=replace(process.wavelength, locations=locations))
+        process = replace(process, wavelength=process.wavelength.at(locations))
     design = process.design(r, h)
     mean = design @ process.loadings(q.loc.reshape(process.inducing_shape))
     if len(process.wavelength.kernels) > 1:
-        directions = process.loadings((q.left * q.scale.T).T.reshape(-1, *process.inducing_shape))
-        variance = torch.einsum(
-            "nd,dem,ne->nm", design, torch.einsum("sdm,sem->dem", directions, directions), design
-        )
+        directions = _directions(process, q)
+        covariance = torch.einsum("sdm,sem->dem", directions, directions)
+        variance = torch.einsum("nd,dem,ne->nm", design, covariance, design)
     else:
-        variance = (design @ q.left).square() @ q.scale.square()
-        if q.right is not None:
-            variance = variance @ (process.wavelength.matrix[0] @ q.right).square().T
+        variance = (design @ q.left).square() @ q.channel_variances(process)
     return mean, variance + process.conditional_variance(r, h)
 
 
 def total_variance(process: Process, q: InducingPosterior, r: Tensor, h: Tensor) -> Tensor:
-    """The variance of ``signal_moments`` summed over the channels (n), without forming it."""
+    """Return ``process.sum_channels`` of the variance of ``signal_moments`` (n), without forming that."""
     if len(process.wavelength.kernels) > 1:
-        return signal_moments(process, q, r, h)[1].sum(1)
-    spread = q.scale.square()
-    if q.right is not None:
-        spread = spread * (process.wavelength.matrix[0] @ q.right).square().sum(0)
-    through_u = (process.design(r, h) @ q.left).square() @ spread.sum(1)
+        return process.sum_channels(signal_moments(process, q, r, h)[1])
+    if q.right is None:
+        spread = process.sum_channels(q.channel_variances(process))
+    else:
+        spread = q.scale.square() @ process.sum_channels(direction_variances(process, q.right))
+    through_u = (process.design(r, h) @ q.left).square() @ spread
     return through_u + process.conditional_variance(r, h, total=True)[:, 0]

@@ -1,7 +1,6 @@
-"""Expectations of the varying features phi(h) under the rows' q(h). Shapes are as in ``process``."""
+"""The psi statistics: expectations of the features phi(h) under each row's diagonal normal q(h)."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,108 +8,106 @@ from torch import Tensor
 from pyro_wsgplvm.gp import expectations
 from pyro_wsgplvm.gp.kernels import RBF
 from pyro_wsgplvm.gp.process import LatentBasis
+from pyro_wsgplvm.gp.psi import PsiStatistics
 
 
-@dataclass(frozen=True)
-class ExpectedFeatures:
-    """This base serves a basis without kernels, whose features do not vary."""
+class ExpectedFeatures(NamedTuple):
+    """What the bound needs of the features, for weights w that are n x G x C x C."""
 
-    basis: LatentBasis
-    loc: Tensor  # n x A
-    variance: Tensor  # n x A
-
-    def mean(self) -> Tensor:
-        """n x K x points."""
-        return self.basis.varying_features(self.loc)
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        """sum_i weights_icp E[phi_c], for weights n x C x P: C x P x points."""
-        return weights.permute(1, 2, 0) @ self.mean().transpose(0, 1)
-
-    def products(self, second: Tensor) -> Tensor:
-        """sum_i second_icd E[phi_c phi_d^T], for symmetric n x C x C: C x C x points x points."""
-        return second.new_zeros(*second.shape[1:], 0, 0)
-
-    def prior_variance(self) -> Tensor:
-        """E k(h, h), with the static part: n x K."""
-        return self.basis.prior_variance(self.loc)
-
-
-@dataclass(frozen=True)
-class _ClosedForm(ExpectedFeatures):
-    kernels: list[RBF]
-
-    @property
-    def _under(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.basis.inducing, self.loc, self.variance
-
-    def mean(self) -> Tensor:
-        pairs = zip(self.kernels, self.basis.whiteners, strict=True)
-        return torch.stack([expectations.expected_kernel(k, *self._under) @ w.T for k, w in pairs], 1)
-
-    def products(self, second: Tensor) -> Tensor:
-        first, other, position = expectations.upper_triangle(second.shape[1], second.device)
-        white, kernels = self.basis.whiteners, self.kernels
-        pairs = zip(first.tolist(), other.tolist(), second[:, first, other].split(1, dim=1), strict=True)
-        sums = [expectations.expected_products(kernels[c], kernels[d], *self._under, w) for c, d, w in pairs]
-        upper = (white[first] @ torch.cat(sums) @ white[other].mT)[position]
-        above = torch.ones_like(position, dtype=torch.bool).triu()
-        return torch.where(above[..., None, None], upper, upper.mT)
-
-
-class _SharedClosedForm(_ClosedForm):
-    """With one kernel, one pass over the rows serves all the components, and nothing n x points is kept."""
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        sums = expectations.expected_sums(self.kernels[0], *self._under, weights.flatten(1))
-        return (sums @ self.basis.whiteners[0].T).unflatten(0, weights.shape[1:])
-
-    def products(self, second: Tensor) -> Tensor:
-        first, other, position = expectations.upper_triangle(second.shape[1], second.device)
-        kernel, white = self.kernels[0], self.basis.whiteners[0]
-        sums = expectations.expected_products(kernel, kernel, *self._under, second[:, first, other])
-        return (white @ sums @ white.T)[position]
-
-
-class _Quadrature(ExpectedFeatures):
-    @cached_property
-    def _rule(self) -> tuple[Tensor, Tensor]:
-        """Points (n x Q x A) and their weights (Q)."""
-        nodes, weights = map(self.loc.new_tensor, expectations.quadrature_rule(self.loc.shape[1]))
-        spread = self.variance.clamp_min(1e-300).sqrt()  # known conditions have none
-        return self.loc[:, None] + spread[:, None] * nodes, weights
-
-    @cached_property
-    def _features(self) -> tuple[Tensor, Tensor]:
-        """n x Q x K x points, plain and weighted."""
-        features = self.basis.varying_features(self._rule[0])
-        return features, features * self._rule[1][:, None, None]
-
-    def mean(self) -> Tensor:
-        return self._features[1].sum(1)
-
-    def products(self, second: Tensor) -> Tensor:
-        features, weighted = self._features
-        if features.shape[2] == 1:
-            return torch.einsum("ncd,nlm->cdlm", second, weighted[:, :, 0].mT @ features[:, :, 0])
-        columns = (
-            torch.einsum("nqcl,nqm->clm", weighted * second[:, None, :, d, None], features[:, :, d])
-            for d in range(second.shape[1])
-        )
-        return torch.stack(list(columns), 1)
-
-    def prior_variance(self) -> Tensor:
-        return self._rule[1] @ self.basis.prior_variance(self._rule[0])
+    mean: Tensor  # E[phi_c(h_i)], n x K x F
+    products: Tensor  # sum_i w_igcd E[phi_c(h_i) phi_d(h_i)^T], G x C x C x F x F
+    prior_variance: Tensor  # E[k_c(h_i, h_i)] with the static part, broadcastable to n x C
 
 
 def has_closed_form(basis: LatentBasis) -> bool:
+    """Whether the expectations need no quadrature."""
     return all(isinstance(kernel, RBF) for kernel in basis.kernels)
 
 
-def expected_features(basis: LatentBasis, loc: Tensor, variance: Tensor) -> ExpectedFeatures:
+def expected_features(basis: LatentBasis, loc: Tensor, variance: Tensor, weights: Tensor) -> ExpectedFeatures:
+    """Take the expectations for inputs with these means and variances (n x Q).
+
+    ``weights`` (n x G x C x C) must be symmetric in its last two dimensions.
+    """
     if not basis.kernels:
-        return ExpectedFeatures(basis, loc, variance)
+        varying = ExpectedFeatures(
+            basis.varying_features(loc), weights.new_zeros(*weights.shape[1:], 0, 0), loc.new_zeros(())
+        )
+        return _with_static(basis, varying, weights)
     if not has_closed_form(basis):
-        return _Quadrature(basis, loc, variance)
+        return _with_static(basis, _by_quadrature(basis, loc, variance, weights), weights)
     kernels = [kernel for kernel in basis.kernels if isinstance(kernel, RBF)]
-    return (_SharedClosedForm if len(kernels) == 1 else _ClosedForm)(basis, loc, variance, kernels)
+    if len(kernels) == 1:
+        return _of_shared_rbf(basis, kernels[0], loc, variance, weights)
+    return _with_static(basis, _of_separate_rbfs(basis, kernels, loc, variance, weights), weights)
+
+
+def _of_shared_rbf(
+    basis: LatentBasis, kernel: RBF, loc: Tensor, variance: Tensor, weights: Tensor
+) -> ExpectedFeatures:
+    """One pass over the rows serves every pair of components."""
+    _, blocks, components, _ = weights.shape
+    pairs = expectations.upper_triangle(components, weights.device)
+    static = basis.static_variance
+    mean, products = PsiStatistics.apply(
+        weights[:, :, pairs.first, pairs.second].flatten(1),
+        loc,
+        variance,
+        basis.inducing,
+        kernel.lengthscale,
+        kernel.variance,
+        static,
+        basis.jitter,
+    )
+    products = products.view(blocks, -1, basis.size, basis.size).index_select(1, pairs.position.view(-1))
+    prior_variance = kernel.variance if static is None else kernel.variance + static
+    return ExpectedFeatures(mean[:, None], products.unflatten(1, (components, components)), prior_variance)
+
+
+def _of_separate_rbfs(
+    basis: LatentBasis, kernels: list[RBF], loc: Tensor, variance: Tensor, weights: Tensor
+) -> ExpectedFeatures:
+    """The varying features, if each component has an RBF kernel of its own."""
+    under = (basis.inducing, loc, variance)
+    white = basis.whiteners
+    means = [expectations.expected_kernel(kernel, *under) @ white[c].T for c, kernel in enumerate(kernels)]
+    components = range(len(kernels))
+    blocks = {}
+    for c in components:
+        for d in components[c:]:
+            sums = expectations.expected_products(kernels[c], kernels[d], *under, weights[:, :, c, d])
+            blocks[c, d] = white[c] @ sums @ white[d].T
+            blocks[d, c] = blocks[c, d].mT
+    products = torch.stack([torch.stack([blocks[c, d] for d in components], 1) for c in components], 1)
+    prior_variance = torch.stack([kernel.variance for kernel in kernels])
+    return ExpectedFeatures(torch.stack(means, 1), products, prior_variance)
+
+
+def _by_quadrature(basis: LatentBasis, loc: Tensor, variance: Tensor, weights: Tensor) -> ExpectedFeatures:
+    """The varying features of any kernels."""
+    nodes, masses = map(loc.new_tensor, expectations.quadrature_rule(loc.shape[1]))
+    # Known inputs have no variance, and the square root has no gradient at 0.
+    spread = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+    points = loc[:, None] + spread[:, None] * nodes
+    features = basis.varying_features(points)  # n x nodes x K x Z
+    weighted = features * masses[:, None, None]
+    if len(basis.kernels) == 1:
+        products = torch.einsum("ngcd,nlm->gcdlm", weights, weighted[:, :, 0].mT @ features[:, :, 0])
+    else:
+        by_row = torch.einsum("nqcl,nqdm->ncdlm", weighted, features)
+        products = torch.einsum("ngcd,ncdlm->gcdlm", weights, by_row)
+    diagonals = [kernel(points.flatten(0, 1), diag=True).view(len(loc), -1) for kernel in basis.kernels]
+    return ExpectedFeatures(weighted.sum(1), products, (torch.stack(diagonals) @ masses).T)
+
+
+def _with_static(basis: LatentBasis, varying: ExpectedFeatures, weights: Tensor) -> ExpectedFeatures:
+    """Border the expectations of the Z varying features with those of the constant one, if there is one."""
+    static = basis.static_variance
+    if static is None:
+        return varying
+    mean = basis.with_static(varying.mean)
+    # edge[g, c, d] pairs the features of component c with the constant of component d.
+    edge = static.sqrt() * torch.einsum("ngcd,ncf->gcdf", weights, mean.expand(-1, weights.shape[2], -1))
+    lower = torch.cat([edge[..., 1:, None], varying.products], -1)
+    products = torch.cat([edge.transpose(1, 2)[..., None, :], lower], -2)
+    return ExpectedFeatures(mean, products, varying.prior_variance + static)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 LOG2_E = math.log2(math.e)  # torch's exp2 is up to three times as fast as its exp
+LEAST_JITTER = 100  # rounding errors of the dtype; this lets a Gram matrix be factorised in float32
+
 Kernel = Callable[..., Tensor]
 """Called as in ``pyro.contrib.gp``: ``kernel(x, z)`` is n x m, and ``kernel(x, diag=True)`` is n."""
 
@@ -22,25 +24,39 @@ class RBF:
 
     @cached_property
     def width(self) -> Tensor:
+        """The squared lengthscales."""
         return self.lengthscale.square()
 
     def __call__(self, x: Tensor, z: Tensor | None = None, diag: bool = False) -> Tensor:
         if diag:
             return self.variance.expand(len(x))
         z = x if z is None else z
+        precision = LOG2_E / self.width
         if x.shape[1] == 1:
-            return self.variance * ((x - z.T).square() * (-0.5 * LOG2_E / self.width)).exp2()
+            return self.variance * ((x - z.T).square() * (-0.5 * precision)).exp2()
         if x is z:
-            return self.variance * ((x[:, None] - x).square() @ (-0.5 * LOG2_E / self.width)).exp2()
+            return self.variance * ((x[:, None] - x).square() @ (-0.5 * precision)).exp2()
         centre = z.detach().mean(0)  # keeps the expanded square from cancelling
-        x, z, precision = x - centre, z - centre, LOG2_E / self.width
+        x = x - centre
+        z = z - centre
         squares = (x.square() @ precision)[:, None] + z.square() @ precision
         return self.variance * torch.addmm(squares, x, (z * precision).T, beta=-0.5).exp2()
 
 
-def whitener(kernel: Kernel, inducing: Tensor, jitter: float) -> Tensor:
-    """The inverse Cholesky factor (L x L) of the kernel at L inducing points. Jitter is relative."""
-    gram = kernel(inducing, inducing)
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    factor = torch.linalg.cholesky(gram + jitter * gram.diagonal().mean() * identity)
+def identity_like(square: Tensor) -> Tensor:
+    """Return the identity matrix with the size, dtype and device of a matrix or a batch of them."""
+    return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def inverse_cholesky(gram: Tensor, jitter: float) -> Tensor:
+    """Return the inverse of a Gram matrix's Cholesky factor. ``jitter`` is relative to its diagonal."""
+    identity = identity_like(gram)
+    if gram.dtype != torch.float64:
+        jitter = max(jitter, LEAST_JITTER * torch.finfo(gram.dtype).eps)
+    factor = torch.linalg.cholesky(torch.addcmul(gram, gram.diagonal().mean(), identity, value=jitter))
     return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def whitener(kernel: Kernel, inducing: Tensor, jitter: float) -> Tensor:
+    """Return the matrix that makes a kernel's values at these inducing points standard normal."""
+    return inverse_cholesky(kernel(inducing, inducing), jitter)

@@ -1,8 +1,7 @@
 """The sparse Gaussian process over pure signals, in whitened features.
 
-Shapes: n rows, M channels, C components, A latent inputs, F latent features, L wavelength features.
-K counts distinct kernels: 1 if the components share one, else C. The inducing values u are
-(C F) x L and standard normal, and f_c(h, .) = W_c u_c^T phi_c(h) plus an independent remainder.
+The inducing values u are D x L and standard normal. Component c has the signal
+f_c(h, .) = W_c u_c^T phi_c(h), plus an independent remainder that the inducing points do not carry.
 """
 
 from dataclasses import dataclass, replace
@@ -11,10 +10,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_wsgplvm.gp.kernels import RBF, Kernel, whitener
+from pyro_wsgplvm.gp.kernels import RBF, Kernel, identity_like, whitener
+from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 
-WAVELENGTH_JITTER = 1e-10
-DIFFERENCE_STEP = 1e-5
+DIFFERENCE_STEP = 1e-5  # near the cube root of float64's precision, the best for central differences
 
 
 @dataclass(frozen=True)
@@ -22,22 +21,22 @@ class LatentBasis:
     """phi(h): a constant if there is a static part, then one feature for each inducing point."""
 
     kernels: tuple[Kernel, ...]  # none without latent inputs
-    inducing: Tensor  # points x A
+    inducing: Tensor  # Z x Q
     static_variance: Tensor | None
     jitter: float
 
     @property
     def size(self) -> int:
         """F."""
-        return len(self.inducing) + (self.static_variance is not None)
+        return self.inducing.shape[0] + (self.static_variance is not None)
 
     @cached_property
     def whiteners(self) -> Tensor:
-        """K x points x points."""
+        """The inverse Cholesky factor of each kernel at the inducing points: K x Z x Z."""
         return torch.stack([whitener(kernel, self.inducing, self.jitter) for kernel in self.kernels])
 
     def varying_features(self, h: Tensor) -> Tensor:
-        """... x A to ... x K x points."""
+        """Return the features of the inducing points, from ... x Q to ... x K x Z."""
         if not self.kernels:
             return h.new_zeros(*h.shape[:-1], 1, 0)
         flat = h.reshape(-1, h.shape[-1])
@@ -46,17 +45,17 @@ class LatentBasis:
         return features.reshape(*h.shape[:-1], *features.shape[1:])
 
     def with_static(self, varying: Tensor) -> Tensor:
-        """... x points to ... x F."""
+        """Put the constant feature, if there is one, before the others: from ... x Z to ... x F."""
         if self.static_variance is None:
             return varying
         return torch.cat([self.static_variance.sqrt().expand(*varying.shape[:-1], 1), varying], -1)
 
     def features(self, h: Tensor) -> Tensor:
-        """... x A to ... x K x F."""
+        """Return phi(h), from ... x Q to ... x K x F."""
         return self.with_static(self.varying_features(h))
 
     def features_and_slopes(self, h: Tensor) -> Tensor:
-        """phi, and then its derivatives in h: from n x A to n x (1 + A) x K x F."""
+        """Return phi(h), and then its derivatives in h: from n x Q to n x (1 + Q) x K x F."""
         if not self.kernels:
             return self.features(h)[:, None]
         whiteners = torch.nn.functional.pad(self.whiteners, (0, 0, self.size - len(self.inducing), 0))
@@ -68,18 +67,18 @@ class LatentBasis:
         return both
 
     def _kernel_and_slopes(self, kernel: Kernel, h: Tensor) -> Tensor:
-        """k(h, Z), and then its derivatives in h: n x (1 + A) x points."""
+        """Return the kernel at the inducing points, and then its derivatives in h: n x (1 + Q) x Z."""
         values = kernel(h, self.inducing)[:, None]
         if isinstance(kernel, RBF):
             precision = kernel.lengthscale**-2
             offsets = (self.inducing * precision).T - (h * precision)[:, :, None]
             return torch.cat([values, offsets.mul_(values)], 1)
-        steps = DIFFERENCE_STEP * torch.eye(h.shape[1], dtype=h.dtype, device=h.device)
+        steps = DIFFERENCE_STEP * identity_like(h)
         changes = [kernel(h + step, self.inducing) - kernel(h - step, self.inducing) for step in steps]
         return torch.cat([values, torch.stack(changes, 1) / (2 * DIFFERENCE_STEP)], 1)
 
     def prior_variance(self, h: Tensor) -> Tensor:
-        """k(h, h), from ... x A to ... x K."""
+        """Return k(h, h) with the static part, from ... x Q to ... x K."""
         total = h.new_zeros(*h.shape[:-1], 1)
         if self.kernels:
             flat = h.reshape(-1, h.shape[-1])
@@ -89,75 +88,67 @@ class LatentBasis:
 
 
 @dataclass(frozen=True)
-class WavelengthBasis:
-    """W, which is the identity if there are no kernels: the channels are then independent."""
-
-    kernels: tuple[Kernel, ...]
-    inducing: Tensor  # L x input dimensions
-    locations: Tensor  # M x input dimensions
-
-    @property
-    def size(self) -> int:
-        """L."""
-        return len(self.inducing if self.kernels else self.locations)
-
-    @cached_property
-    def matrix(self) -> Tensor:
-        """K x M x L. Only for a basis with kernels."""
-        return torch.stack(
-            [
-                kernel(self.locations, self.inducing) @ whitener(kernel, self.inducing, WAVELENGTH_JITTER).T
-                for kernel in self.kernels
-            ]
-        )
-
-    @cached_property
-    def prior_variance(self) -> Tensor:
-        """k(lambda, lambda): K x M."""
-        if not self.kernels:
-            return self.locations.new_ones(1, len(self.locations))
-        return torch.stack([kernel(self.locations, diag=True) for kernel in self.kernels])
-
-    @cached_property
-    def explained_variance(self) -> Tensor:
-        """The part of the prior variance that the inducing points carry: K x M."""
-        return self.matrix.square().sum(-1) if self.kernels else self.prior_variance
-
-
-@dataclass(frozen=True)
 class Process:
-    """The pure signals' prior, with the standard deviation of the noise."""
+    """The pure signals' prior, and the noise."""
 
     latent: LatentBasis
     wavelength: WavelengthBasis
     num_components: int
-    noise: Tensor
+    noise: Tensor  # the standard deviation, or the factor on ``wavelength.noise_scale`` if there is one
 
     @property
     def inducing_shape(self) -> tuple[int, int]:
+        """D x L, the shape of u."""
         return self.num_components * self.latent.size, self.wavelength.size
 
+    @property
+    def channel_noise(self) -> Tensor:
+        """The standard deviation of each channel's noise, in the data's units: M."""
+        scale = self.wavelength.noise_scale
+        return self.noise.expand(len(self.wavelength.locations)) if scale is None else self.noise * scale
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """The variance of the noise in levelled spectra, which is that of the typical channel."""
+        typical = self.wavelength.typical_noise_scale
+        return (self.noise if typical is None else self.noise * typical).square()
+
     def with_latent_inducing(self, points: Tensor) -> "Process":
+        """Return a copy with other latent inducing points, Z x Q."""
         return replace(self, latent=replace(self.latent, inducing=points))
 
     def design(self, r: Tensor, h: Tensor) -> Tensor:
-        """z = r (x) phi(h): ... x (C F)."""
+        """Return z = r (x) phi(h), ... x D, for weights ... x C and kernel inputs ... x Q."""
         return (r[..., None] * self.latent.features(h)).flatten(-2)
 
     def loadings(self, u: Tensor) -> Tensor:
-        """The spectrum that each entry of z contributes, from ... x (C F) x L to ... x (C F) x M."""
-        if not self.wavelength.kernels:
-            return u
-        by_component = u.unflatten(-2, (self.num_components, self.latent.size))
-        return (by_component @ self.wavelength.matrix.mT).flatten(-3, -2)
+        """Return the spectrum that each entry of z contributes, from ... x D x L to ... x D x M."""
+        return self.wavelength.expand(self._by_kernel(u)).flatten(-3, -2)
+
+    def project(self, levelled: Tensor) -> Tensor:
+        """Return the transpose of the levelled ``loadings``, from D x M to D x L."""
+        return self.wavelength.project(self._by_kernel(levelled)).flatten(-3, -2)
+
+    def _by_kernel(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(-2, (max(len(self.wavelength.kernels), 1), -1))
 
     def conditional_variance(self, r: Tensor, h: Tensor, *, total: bool = False) -> Tensor:
-        """The variance of sum_c r_c f_c(h, .) given u: ... x M, or its sum over channels, ... x 1."""
-        prior, explained = (
-            (part.sum(1, True) if total else part).expand(self.num_components, -1)
-            for part in (self.wavelength.prior_variance, self.wavelength.explained_variance)
-        )
-        return (
-            (r.square() * self.latent.prior_variance(h)) @ prior
-            - (r.square() * self.latent.features(h).square().sum(-1)) @ explained
-        ).clamp_min(0)
+        """Return the variance of sum_c r_c f_c(h, .) given u, ... x M.
+
+        With ``total``, return its sum over the channels, each over its squared ``noise_scale``: ... x 1.
+        """
+        prior = self.wavelength.prior_variance
+        explained = self.wavelength.explained_variance
+        if total:
+            prior = self.sum_channels(prior)[:, None]
+            explained = self.sum_channels(explained)[:, None]
+        row_prior = r.square() * self.latent.prior_variance(h)
+        row_explained = r.square() * self.latent.features(h).square().sum(-1)
+        by_component = (self.num_components, -1)
+        variance = row_prior @ prior.expand(by_component) - row_explained @ explained.expand(by_component)
+        return variance.clamp_min(0)
+
+    def sum_channels(self, variance: Tensor) -> Tensor:
+        """Add up variances (... x M), each over its squared ``noise_scale``, to compare with ``noise``."""
+        scale = self.wavelength.noise_scale
+        return variance.sum(-1) if scale is None else variance @ scale**-2

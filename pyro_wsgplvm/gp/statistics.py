@@ -1,5 +1,7 @@
-"""The sums through which the rows enter the bound. Shapes are as in ``process``."""
+"""The sums through which the rows enter the bound."""
 
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,10 +9,13 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pyro_wsgplvm.gp.expectations import quadrature_rule
-from pyro_wsgplvm.gp.features import ExpectedFeatures, expected_features, has_closed_form
+from pyro_wsgplvm.gp.features import expected_features, has_closed_form
+from pyro_wsgplvm.gp.gaps import ChannelBlocks, GapStatistics
+from pyro_wsgplvm.gp.observations import Observations
 from pyro_wsgplvm.gp.process import Process
 
-CHUNK_NUMBERS = 2**21  # the size of a chunk's largest temporary
+CHUNK_NUMBERS = 2**21  # the size of a chunk's largest temporary, 16 MB
+FEWEST_CHUNK_ROWS = 16  # with fewer, the overhead of a chunk outweighs its work
 
 
 class RowMoments(NamedTuple):
@@ -18,100 +23,121 @@ class RowMoments(NamedTuple):
 
     weight_mean: Tensor  # n x C
     weight_second: Tensor  # n x C x C, E[r r^T]
-    latent_mean: Tensor  # n x A
-    latent_variance: Tensor  # n x A
+    latent_mean: Tensor  # n x Q
+    latent_variance: Tensor  # n x Q
 
 
-class Statistics(NamedTuple):
-    """Sums over rows, with z = r (x) phi(h)."""
+@dataclass(frozen=True)
+class Statistics:
+    """Sums over rows of levelled spectra y, with z = r (x) phi(h). Use + and - to join or drop rows."""
 
-    gram: Tensor  # B = sum E[z z^T], (C F) x (C F)
-    projection: Tensor  # P = sum E[z] y^T W, (C F) x L
-    prior_variance: Tensor  # sum E[r_c^2] E[k_c(h, h)], C
+    gram: Tensor  # B = sum E[z z^T] over the rows that are not empty, D x D
+    projection: Tensor  # P = sum E[z] y^T W, D x L
+    prior_variance: Tensor  # sum E[r_c^2] E[k_c(h, h)] over the same rows as B, C
     sum_of_squares: Tensor  # |Y|^2
     num_observed: Tensor  # entries of Y that are not missing
+    log_relative_noise: Tensor  # summed over those entries
+    gaps: GapStatistics | None = None
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        gaps = None
+        if self.gaps is not None and other.gaps is not None and self.gaps.blocks == other.gaps.blocks:
+            gram = self.gaps.gram + other.gaps.gram
+            gaps = GapStatistics(self.gaps.blocks, gram, self.gaps.prior_variance + other.gaps.prior_variance)
+        elif self.gaps is not None or other.gaps is not None:
+            raise ValueError("Statistics of spectra with gaps can be added only if they share their blocks.")
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items() if name != "gaps"}
+        return Statistics(**sums, gaps=gaps)
+
+    def __mul__(self, factor: float) -> "Statistics":
+        gaps = self.gaps
+        if gaps is not None:
+            gaps = replace(gaps, gram=factor * gaps.gram, prior_variance=factor * gaps.prior_variance)
+        sums = {name: factor * value for name, value in vars(self).items() if name != "gaps"}
+        return Statistics(**sums, gaps=gaps)
+
+    def __sub__(self, other: "Statistics") -> "Statistics":
+        return self + other * -1.0
 
 
-def summarise(
-    process: Process, rows: RowMoments, spectra: Tensor, imputed: Tensor | None = None
-) -> Statistics:
-    """Add up the rows exactly, in chunks. ``imputed`` fills the NaNs of ``spectra`` (n x M), row by row."""
-    size = _chunk_rows(process, spectra.shape[1])
-    if len(spectra) <= size:
-        return _summarise_chunk(process, rows, spectra, imputed)
-    _cache_factorisations(process)
-    blocks = spectra.split(size)
-    gaps = [None] * len(blocks) if imputed is None else imputed.split([int(y.isnan().sum()) for y in blocks])
-    total = None
-    for y, gap, *moments in zip(blocks, gaps, *(moment.split(size) for moment in rows), strict=True):
-        part = checkpoint(
-            _summarise_chunk,
-            process,
-            RowMoments(*moments),
-            y,
-            gap,
-            use_reentrant=False,
-            preserve_rng_state=False,
-        )
-        total = part if total is None else Statistics(*map(torch.add, total, part))
-    assert total is not None
-    return total
-
-
-def _cache_factorisations(process: Process) -> None:
-    """A recomputed chunk must repeat its first pass, so neither may be the one that fills a cache."""
-    if process.latent.kernels:
-        _ = process.latent.whiteners
-    if process.wavelength.kernels:
-        _ = process.wavelength.matrix
-
-
-def _chunk_rows(process: Process, num_channels: int) -> int:
-    width = process.inducing_shape[0]
-    if not has_closed_form(process.latent):
-        width *= max(process.latent.size, len(quadrature_rule(process.latent.inducing.shape[1])[1]))
-    return max(16, CHUNK_NUMBERS // max(width, num_channels))
-
-
-def _summarise_chunk(
-    process: Process, rows: RowMoments, spectra: Tensor, imputed: Tensor | None
-) -> Statistics:
-    num_observed = spectra.new_tensor(spectra.numel() - (0 if imputed is None else len(imputed)))
-    if imputed is not None:
-        spectra = spectra.masked_scatter(spectra.isnan(), imputed)
-    features = expected_features(process.latent, rows.latent_mean, rows.latent_variance)
-    flat = spectra.reshape(-1)
+def summarise(process: Process, rows: RowMoments, spectra: Tensor | Observations) -> Statistics:
+    """Add up the rows exactly. ``spectra`` is n x M in the data's units, NaN where missing, or prepared."""
+    if isinstance(spectra, Tensor):
+        spectra = Observations.of(process.wavelength, spectra, ChannelBlocks.of(spectra))
+    grams, projection, prior_variances = _row_sums(process, rows, spectra)
+    gaps = None
+    if spectra.blocks is not None:
+        gaps = GapStatistics(spectra.blocks, grams[1:], prior_variances[1:])
+        grams = grams[:1]
+        prior_variances = prior_variances[:1]
     return Statistics(
-        gram=_gram(features, rows.weight_second),
-        projection=_project(process, features, rows.weight_mean, spectra),
-        prior_variance=(rows.weight_second.diagonal(dim1=1, dim2=2) * features.prior_variance()).sum(0),
-        sum_of_squares=flat @ flat,
-        num_observed=num_observed,
+        gram=grams.squeeze(0),
+        projection=projection,
+        prior_variance=prior_variances.squeeze(0),
+        sum_of_squares=spectra.sum_of_squares,
+        num_observed=spectra.num_observed,
+        log_relative_noise=spectra.log_relative_noise,
+        gaps=gaps,
     )
 
 
-def _with_static(features: ExpectedFeatures, weights: Tensor) -> Tensor:
-    """sum_i weights_icp E[phi_c] over all F features: C x P x F."""
-    varying, static = features.weighted_sum(weights), features.basis.static_variance
-    return varying if static is None else torch.cat([static.sqrt() * weights.sum(0)[..., None], varying], 2)
+def _row_sums(process: Process, rows: RowMoments, spectra: Observations) -> tuple[Tensor, ...]:
+    """Run ``_chunk_sums`` over all rows. Chunks are recomputed for the gradient, which bounds the memory."""
+    counted = None
+    if spectra.observed is not None:
+        counted = torch.cat([spectra.observed.any(1, True), spectra.observed], 1)
+    size = _chunk_rows(process, spectra)
+    if spectra.values.shape[0] <= size:
+        return _chunk_sums(process, rows, spectra.values, counted)
+
+    # A recomputed chunk must repeat its first pass, so neither may be the one that fills a cache.
+    process.wavelength.fill_caches()
+    if process.latent.kernels:
+        _ = process.latent.whiteners
+    recomputed = partial(checkpoint, _chunk_sums, use_reentrant=False, preserve_rng_state=False)
+    chunks = spectra.values.split(size)
+    masks = [None] * len(chunks) if counted is None else counted.split(size)
+    total: tuple[Tensor, ...] = ()
+    for values, mask, *moments in zip(chunks, masks, *(moment.split(size) for moment in rows), strict=True):
+        sums = recomputed(process, RowMoments(*moments), values, mask)
+        total = tuple(map(torch.add, total, sums)) if total else sums
+    return total
 
 
-def _project(process: Process, features: ExpectedFeatures, weights: Tensor, spectra: Tensor) -> Tensor:
-    """The weights multiply whichever is narrower, the features or the spectra in their basis."""
-    wavelength = process.wavelength
-    reduced = spectra @ wavelength.matrix if wavelength.kernels else spectra[None]  # K x n x L
-    if wavelength.size <= process.latent.size:
-        return _with_static(features, weights[:, :, None] * reduced.transpose(0, 1)).mT.flatten(0, 1)
-    design = weights[:, :, None] * process.latent.with_static(features.mean())
-    if len(reduced) == 1:
-        return design.flatten(1).T @ reduced[0]
-    return (design.permute(1, 2, 0) @ reduced).flatten(0, 1)
+def _chunk_rows(process: Process, spectra: Observations) -> int:
+    """Return how many rows to take at once."""
+    latent = process.latent
+    width = process.inducing_shape[0]
+    if not has_closed_form(latent):
+        width *= max(len(latent.kernels) * latent.size, len(quadrature_rule(latent.inducing.shape[1])[1]))
+    if spectra.observed is not None:
+        width = max(width, spectra.observed.shape[1] * process.num_components**2)
+    return max(FEWEST_CHUNK_ROWS, CHUNK_NUMBERS // max(width, spectra.values.shape[1]))
 
 
-def _gram(features: ExpectedFeatures, second: Tensor) -> Tensor:
-    blocks, static = features.products(second), features.basis.static_variance
-    if static is not None:
-        edge = static.sqrt() * _with_static(features, second)  # [c, d] pairs phi_c with d's constant
-        lower = torch.cat([edge[:, :, 1:, None], blocks], 3)
-        blocks = torch.cat([edge.transpose(0, 1)[:, :, None], lower], 2)
-    return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
+def _chunk_sums(
+    process: Process, rows: RowMoments, values: Tensor, counted: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Gram matrices (G x D x D), the projection, and prior variances (G x C).
+
+    ``counted`` (n x G) says which rows enter each sum. None is one sum over all rows.
+    """
+    second = rows.weight_second[:, None]
+    if counted is not None:
+        second = second * counted[:, :, None, None]
+    features = expected_features(process.latent, rows.latent_mean, rows.latent_variance, second)
+    size = process.inducing_shape[0]
+    grams = features.products.transpose(2, 3).reshape(-1, size, size)
+    design = (rows.weight_mean[:, :, None] * features.mean).flatten(1)
+    prior_variances = (second.diagonal(dim1=2, dim2=3).transpose(0, 1) * features.prior_variance).sum(1)
+    return grams, _projection(process, design, values), prior_variances
+
+
+def _projection(process: Process, design: Tensor, values: Tensor) -> Tensor:
+    """Return design^T Y W, with the products in the cheaper order."""
+    basis = process.wavelength
+    if not basis.kernels:
+        return design.T @ values
+    if len(basis.kernels) == 1 and basis.size < design.shape[1] < design.shape[0]:
+        return design.T @ basis.project(values[None])[0]
+    return process.project(design.T @ values)

@@ -1,5 +1,6 @@
 """Check the model's data, and remember the user's names for rows and columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import ArrayLike, as_matrix
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_array, as_matrix
 from pyro_wsgplvm.model.supports import entry_support, kind_of
 
 SUM_TOLERANCE = 2e-3  # fractions written to three decimals
+ROUNDING = 1e-9  # a remainder below this is the rounding of a sum, and not a fraction
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Names:
 
 
 def sample_names(*tables: ArrayLike) -> list[Any]:
+    """Return the index of the first DataFrame among the tables, or else positions."""
     for table in tables:
         if isinstance(table, pd.DataFrame):
             return table.index.tolist()
@@ -33,14 +36,54 @@ def sample_names(*tables: ArrayLike) -> list[Any]:
 
 
 def check_spectra(spectra: ArrayLike) -> np.ndarray:
+    """Return N x M values, of which at least one is neither 0 nor NaN."""
     values = as_matrix("spectra", spectra)
-    if not np.nan_to_num(values[:: max(1, len(values) // 1000)]).any() and not np.nan_to_num(values).any():
+    if not any(np.nan_to_num(row).any() for row in values):
         raise ValueError("spectra holds only zeros and NaNs. Check that the right columns were read.")
     return values
 
 
+def row_table(name: str, table: ArrayLike, spectra: ArrayLike, rows: int) -> np.ndarray:
+    """Return a table with a row for each spectrum. A vector is one column."""
+    return as_matrix(name, aligned_rows(name, table, spectra), rows=rows, column_ok=True)
+
+
+def _by_name(name: str, values: ArrayLike, columns: list[Any]) -> ArrayLike:
+    """Put a labelled value for each column, such as ``table.std()``, in the columns' order."""
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series) and len(values) == len(columns):
+        return aligned_columns(name, values.to_frame().T, columns).iloc[0]
+    return aligned_columns(name, values, columns)
+
+
+def aligned_errors(weights_std: ArrayLike, components: list[Any], spectra: ArrayLike) -> ArrayLike:
+    """Match a labelled ``weights_std`` to the components and the samples."""
+    if isinstance(weights_std, pd.DataFrame):
+        weights_std = aligned_rows("weights_std", weights_std, spectra)
+    return _by_name("weights_std", weights_std, components)
+
+
+def check_noise_scale(noise_scale: ArrayLike | None, channels: list[Any]) -> Tensor | None:
+    """Return a positive number for each of the M channels, or None."""
+    if noise_scale is None:
+        return None
+    values = as_array("noise_scale", _by_name("noise_scale", noise_scale, channels))
+    if values.shape != (len(channels),):
+        raise ValueError(
+            f"noise_scale has shape {values.shape}. Give one number for each of the {len(channels)} channels."
+        )
+    if not (values > 0).all():
+        channel = int(np.argmin(values > 0))
+        raise ValueError(
+            f"noise_scale is {values[channel]:g} at channel {channel}. Give each channel a positive "
+            "standard deviation, or drop the channel."
+        )
+    return torch.from_numpy(values)
+
+
 def check_wavelengths(wavelengths: ArrayLike, num_channels: int) -> np.ndarray:
-    """M x input dimensions."""
+    """Return the channels' locations, M x dimensions."""
     values = as_matrix("wavelengths", wavelengths, column_ok=True)
     if len(values) != num_channels:
         raise ValueError(
@@ -56,15 +99,20 @@ def check_wavelengths(wavelengths: ArrayLike, num_channels: int) -> np.ndarray:
 
 def check_weights(weights: Tensor, prior: Distribution) -> Tensor:
     """Refuse known weights outside the prior's support, and fill in those that the others determine."""
-    kind, known, support = kind_of(prior), ~weights.isnan(), entry_support(prior)
+    kind = kind_of(prior)
+    support = entry_support(prior)
     if kind in ("one_hot", "boolean"):
-        inside, mend = (weights == 0) | (weights == 1), "Use 0 or 1"
+        inside = (weights == 0) | (weights == 1)
+        mend = "Use 0 or 1"
     elif kind in ("simplex", "positive"):
-        inside, mend = weights >= 0, "Set it to 0, or use a Normal weight_prior"
+        inside = weights >= 0
+        mend = "Set it to 0, or use a Normal weight_prior"
     else:
-        inside, mend = support.check(weights), f"Keep to {support}, or change weight_prior"
-    if (known & ~inside).any():
-        row, column = (known & ~inside).nonzero()[0].tolist()
+        inside = support.check(weights)
+        mend = f"Keep to {support}, or change weight_prior"
+    outside = ~weights.isnan() & ~inside
+    if outside.any():
+        row, column = outside.nonzero()[0].tolist()
         raise ValueError(
             f"weights has {weights[row, column]:g} at row {row}, column {column}, "
             f"outside the prior's support. {mend}."
@@ -73,7 +121,9 @@ def check_weights(weights: Tensor, prior: Distribution) -> Tensor:
 
 
 def _complete_fractions(weights: Tensor) -> Tensor:
-    rest, open_entries = 1 - weights.nansum(1, True), weights.isnan().sum(1, True)
+    """Fill in a row's last unknown fraction, or all of them if the known ones leave nothing."""
+    rest = 1 - weights.nansum(1, True)
+    open_entries = weights.isnan().sum(1, True)
     wrong = (rest < -SUM_TOLERANCE) | ((open_entries == 0) & (rest > SUM_TOLERANCE))
     if wrong.any():
         row = int(wrong.nonzero()[0, 0])
@@ -82,11 +132,13 @@ def _complete_fractions(weights: Tensor) -> Tensor:
             "that sum to 1. Divide each row by its sum, add a column for the remainder, "
             "or choose another weight_prior."
         )
-    determined = weights.isnan() & ((open_entries == 1) | (rest < 1e-9))
-    return torch.where(determined, torch.where(rest < 1e-9, 0.0, rest), weights)
+    used_up = rest < ROUNDING
+    determined = weights.isnan() & ((open_entries == 1) | used_up)
+    return torch.where(determined, torch.where(used_up, 0.0, rest), weights)
 
 
 def check_identified(weights: Tensor, components: list[Any]) -> None:
+    """Refuse weights that leave some component's signal without a labelled sample."""
     if weights.isnan().all():
         raise ValueError("weights has no known row: all are NaN. Give the weights of at least some spectra.")
     absent = ~weights.nan_to_num().bool().any(0)
@@ -99,7 +151,7 @@ def check_identified(weights: Tensor, components: list[Any]) -> None:
 
 
 def condition_scale(conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and spread of each logged condition."""
+    """Return the centre and spread of each column. A constant one has the spread 1."""
     empty = np.isnan(conditions).all(0)
     if empty.any():
         raise ValueError(

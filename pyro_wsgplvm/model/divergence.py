@@ -1,37 +1,46 @@
 """E_q[log q - log p] for each row: the KL term, less the log prior of the known entries."""
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
 from torch import distributions as dist
 from torch.distributions.kl import _KL_REGISTRY
 
+from pyro_wsgplvm.model.default_priors import FlatDirichlet, StandardNormal
 from pyro_wsgplvm.model.known import RULED_OUT, RowPrior
 from pyro_wsgplvm.model.moments import analytic_moments
 from pyro_wsgplvm.model.pinned import Pinned, PinnedClasses, PinnedDirichlet
 from pyro_wsgplvm.model.supports import KNOWN_ZERO, entrywise
 
-MAX_ENUMERATED_COMPONENTS = 10
+MAX_ENUMERATED_COMPONENTS = 10  # whose 1,024 patterns of presence are still quick to add up
 
 
 @dist.register_kl(Pinned, RowPrior)
 def analytic_divergence(q: Pinned, p: RowPrior) -> Tensor:
-    """One value for each row. Raises NotImplementedError, as torch does, if there is no closed form."""
-    if q.known.all():
+    """Return one value for each row. Raises NotImplementedError, as torch does, without a closed form."""
+    if q.all_known:
+        if isinstance(p.base, FlatDirichlet):
+            return q.given.new_full(q.batch_shape, -math.lgamma(q.event_shape[0]))
         return -p.log_prob(q.given)
+    entries = entrywise(q.base)
+    if isinstance(p.base, StandardNormal) and isinstance(entries, dist.Normal) and not q.any_known:
+        squares = torch.addcmul(entries.scale.square(), entries.loc, entries.loc)
+        return (0.5 * (squares - 1) - entries.scale.log()).sum(-1)
     if isinstance(q, PinnedClasses):
         log_ratio = q.base.logits - p.class_log_probs()
         return (q.base.probs * log_ratio.masked_fill(q.base.probs == 0, 0)).sum(-1)
     if isinstance(q, PinnedDirichlet) and type(p.base).log_prob is dist.Dirichlet.log_prob:
         return _between_dirichlets(q, p)
-    if q.kind == "boolean" and entrywise(q.base) is not None and entrywise(p.base) is not None:
+    if q.kind == "boolean" and entries is not None and entrywise(p.base) is not None:
         return _between_presences(q, p)
-    for closed_form in (_registered, _to_normal) if p.index is None and _has_known_density(p.base) else ():
-        try:
-            return closed_form(q, p)
-        except NotImplementedError:
-            continue
+    if p.index is None and _has_known_density(p.base):
+        for closed_form in (_registered, _to_normal):
+            try:
+                return closed_form(q, p)
+            except NotImplementedError:
+                continue
     if q.kind == "boolean" and q.given.shape[1] <= MAX_ENUMERATED_COMPONENTS:
         return _by_enumeration(q, p)
     raise NotImplementedError
@@ -46,14 +55,17 @@ def _has_known_density(prior: dist.Distribution) -> bool:
 
 def _between_presences(q: Pinned, p: RowPrior) -> Tensor:
     """Torch's own formula is infinite for a component that the prior says is always there, or never."""
-    entries, mean = p.base.base_dist, torch.where(q.known, q.given, q.base.mean)
-    absent, present = (entries.log_prob(mean.new_full((), value)).clamp_min(RULED_OUT) for value in (0, 1))
+    mean = torch.where(q.known, q.given, q.base.mean)
+    absent = p.base.base_dist.log_prob(mean.new_zeros(())).clamp_min(RULED_OUT)
+    present = p.base.base_dist.log_prob(mean.new_ones(())).clamp_min(RULED_OUT)
     if p.index is not None:
-        absent, present = absent[p.index], present[p.index]
+        absent = absent[p.index]
+        present = present[p.index]
     return -q.entropy() - (mean * present + (1 - mean) * absent).sum(-1)
 
 
 def _between_dirichlets(q: PinnedDirichlet, p: RowPrior) -> Tensor:
+    """The prior's log density is linear in log r, whose expectation is known for any known entries."""
     alpha = p.base.concentration if p.index is None else p.base.concentration[p.index]
     scored = torch.where(q.given > 0, q.given, KNOWN_ZERO)
     total = (scored * q.known).sum(-1, True) + q.rest * q.open[:, None]  # rounded fractions miss 1
@@ -63,9 +75,13 @@ def _between_dirichlets(q: PinnedDirichlet, p: RowPrior) -> Tensor:
 
 def _registered(q: Pinned, p: RowPrior) -> Tensor:
     """Torch's own table, entry by entry where both distributions allow it."""
-    ours, theirs, known = entrywise(q.base), entrywise(p.base), q.known
+    ours = entrywise(q.base)
+    theirs = entrywise(p.base)
+    known = q.known
     if ours is None or theirs is None:
-        ours, theirs, known = q.base, p.base, q.known.all(-1)
+        ours = q.base
+        theirs = p.base
+        known = q.known.all(-1)
         if (q.known.any(-1) != known).any():
             raise NotImplementedError
     divergence = dist.kl_divergence(ours, theirs)
@@ -79,18 +95,23 @@ def _to_normal(q: Pinned, p: RowPrior) -> Tensor:
     """A normal's log density is quadratic, so q's moments give its expectation."""
     if not isinstance(entrywise(p.base) or p.base, dist.Normal | dist.MultivariateNormal):
         raise NotImplementedError
-    ours, theirs = q.moments(), analytic_moments(p.base)
+    ours = q.moments()
+    theirs = analytic_moments(p.base)
     if ours is None or theirs is None:
         raise NotImplementedError
-    return 0.5 * (torch.linalg.inv(theirs[1]) * ours[1]).sum((-2, -1)) - p.log_prob(ours[0]) - q.entropy()
+    mean, covariance = ours
+    _, prior_covariance = theirs
+    trace = (torch.linalg.inv(prior_covariance) * covariance).sum((-2, -1))
+    return 0.5 * trace - p.log_prob(mean) - q.entropy()
 
 
 def presence_patterns(like: Tensor) -> Tensor:
-    """Every row of zeros and ones: 2^C x C."""
+    """Return every row of zeros and ones: 2^C x C."""
     return like.new_tensor(list(itertools.product((0.0, 1.0), repeat=like.shape[-1])))
 
 
 def _by_enumeration(q: Pinned, p: RowPrior) -> Tensor:
+    """Add up every pattern of presence that the known entries allow."""
     patterns = presence_patterns(q.given)[:, None]
     possible = ((patterns == q.given) | ~q.known).all(-1)
     log_q = q.log_prob(patterns)

@@ -1,4 +1,4 @@
-"""How the model and guide talk to Pyro's handlers without the global parameter store."""
+"""The handlers and contexts through which the library runs Pyro programs."""
 
 import copy
 from collections.abc import Iterator
@@ -7,36 +7,60 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.poutine.runtime import effectful
-from torch import Tensor, nn
+from pyro.poutine import runtime
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.messenger import Messenger
+
+from pyro_wsgplvm.parallel import PYRO_LOCK
 
 
-@effectful(type="param")
-def _param(_name: str, value: Tensor, constraint: Any) -> Tensor:
-    return value
+class _Isolation(BlockMessenger):
+    """Hides every message from the handlers outside ``isolated``."""
 
 
-def announce(prefix: str, module: nn.Module) -> None:
-    """Show a module's parameters to ``SVI``. Stored by name, they would be shared between models."""
-    for name, parameter in module.named_parameters(prefix=prefix):
-        if parameter.requires_grad:
-            view = parameter.view_as(parameter)
-            view.unconstrained = lambda parameter=parameter: parameter  # type: ignore[attr-defined]
-            _param(name, view, name=name, constraint=torch.distributions.constraints.real)
+def active_handlers() -> Iterator[Messenger]:
+    """Yield the handlers that can see a message sent now, from the innermost out."""
+    for handler in reversed(runtime._PYRO_STACK):  # Pyro offers no public view of it
+        if isinstance(handler, _Isolation):
+            return
+        yield handler
 
 
-@effectful(type="integrating")
+def is_isolated() -> bool:
+    """Whether this code runs inside ``isolated``."""
+    return any(isinstance(handler, _Isolation) for handler in runtime._PYRO_STACK)
+
+
+@runtime.effectful(type="integrating")
 def integrating() -> bool:
     """Whether ``CollapsedELBO`` is running, which integrates u and the likelihood analytically."""
     return False
 
 
+class Integration(Messenger):
+    """Makes ``integrating`` true.
+
+    Attributes:
+        overheard: Whether any handler lies outside this one, such as the one by which SVI finds parameters.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.overheard = any(True for _ in active_handlers())
+
+    def _pyro_integrating(self, msg: Any) -> None:
+        msg["value"] = True
+        msg["done"] = True
+
+
 def stored_parameters() -> dict[str, Any]:
-    """A private copy of the store, where users' priors keep their ``pyro.param``s."""
-    return copy_of_store(pyro.get_param_store().get_state())
+    """Return a private copy of Pyro's store, where users' priors keep their ``pyro.param``s."""
+    with PYRO_LOCK:
+        return copy_of_store(pyro.get_param_store().get_state())
 
 
 def copy_of_store(state: dict[str, Any]) -> dict[str, Any]:
+    """Copy the state of a parameter store, so that training the copy leaves it alone."""
     values = {name: value.detach().clone().requires_grad_() for name, value in state["params"].items()}
     return {"params": values, "constraints": copy.copy(state["constraints"])}
 
@@ -45,7 +69,7 @@ def copy_of_store(state: dict[str, Any]) -> dict[str, Any]:
 def seeded(seed: int) -> Iterator[None]:
     """Draw from a stream of our own, and leave the user's where it was."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    with torch.random.fork_rng(devices=devices):
+    with PYRO_LOCK, torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
         for device in devices:
             torch.cuda.default_generators[device].manual_seed(seed)
@@ -54,7 +78,9 @@ def seeded(seed: int) -> Iterator[None]:
 
 @contextmanager
 def isolated(store: dict[str, Any] | None = None, seed: int = 0) -> Iterator[None]:
-    """Run Pyro code unseen by outer handlers, the user's parameter store and the user's random state."""
-    store = stored_parameters() if store is None else store
-    with seeded(seed), pyro.get_param_store().scope(store), pyro.poutine.block():
+    """Run Pyro code unseen by outer handlers and other threads, with its own store and random state.
+
+    ``store`` is the state of the store to use, by default a copy of the user's.
+    """
+    with seeded(seed), pyro.get_param_store().scope(store or stored_parameters()), _Isolation():
         yield

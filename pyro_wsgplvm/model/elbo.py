@@ -1,30 +1,30 @@
 """The ELBO with q(u) at its optimum, and the likelihood's expectation in closed form."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from pyro.distributions.util import scale_and_mask
 from pyro.infer import ELBO
-from pyro.ops.provenance import detach_provenance
+from pyro.ops.provenance import detach_provenance, get_provenance
 from pyro.util import warn_if_nan
 from torch import Tensor
 
 from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.gp.bound import data_term
-from pyro_wsgplvm.gp.statistics import summarise
+from pyro_wsgplvm.gp.gaps import ChannelBlocks
+from pyro_wsgplvm.gp.observations import Observations
 from pyro_wsgplvm.model import traces
 from pyro_wsgplvm.model.divergence import analytic_divergence
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.pinned import Pinned
-from pyro_wsgplvm.model.row_moments import ANALYTIC, MONTE_CARLO, row_moments
-
-
-@dataclass(frozen=True)
-class _Estimate:
-    bound: Tensor
-    methods: dict[str, str]
+from pyro_wsgplvm.model.row_moments import (
+    ANALYTIC,
+    MONTE_CARLO,
+    needs_weight_draws,
+    row_moments,
+    row_statistics,
+)
 
 
 class CollapsedELBO(ELBO):
@@ -43,87 +43,136 @@ class CollapsedELBO(ELBO):
         super().__init__(num_particles=whole_number("num_particles", num_particles, 1), max_plate_nesting=1)
         self.num_draws = whole_number("num_draws", num_draws, 2)
 
-    def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> tuple[Any, Any]:
-        return traces.trace_both(model, guide, args, kwargs)
-
-    def _estimates(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator[_Estimate]:
-        for model_trace, guide_trace in self._get_traces(model, guide, args, kwargs):
-            yield self._estimate(traces.sample_sites(model_trace), traces.sample_sites(guide_trace))
-
     def differentiable_loss(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> Tensor:
-        """The negative bound."""
-        return -torch.stack(
-            [estimate.bound for estimate in self._estimates(model, guide, args, kwargs)]
-        ).mean()
+        """Return the negative bound, in nats. Further arguments go to the model and the guide."""
+        bounds = [estimate.bound for estimate in self._estimates(model, guide, args, kwargs)]
+        return -bounds[0] if len(bounds) == 1 else -torch.stack(bounds).mean()
 
     def loss(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> float:
-        """The same as a number, for ``SVI.evaluate_loss``."""
+        """Return the negative bound as a number, for ``SVI.evaluate_loss``."""
         with torch.no_grad():
             return warn_if_nan(self.differentiable_loss(model, guide, *args, **kwargs).item(), "loss")
 
     def loss_and_grads(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> float:
-        """The same, with its gradients accumulated, for ``SVI.step``."""
+        """Return the negative bound as a number and accumulate its gradients, for ``SVI.step``."""
         loss = self.differentiable_loss(model, guide, *args, **kwargs)
         if loss.requires_grad:
             loss.backward()
         return warn_if_nan(loss.item(), "loss")
 
     def methods(self, model: Any, guide: Any, *args: Any, **kwargs: Any) -> dict[str, str]:
-        """Whether each term is "analytic" or "monte carlo", such as ``{"r moments": ..., "r kl": ...}``."""
+        """Say whether each term is "analytic" or "monte carlo", as ``{"r moments": ..., "r kl": ...}``."""
         with torch.no_grad():
             return next(self._estimates(model, guide, args, kwargs)).methods
 
-    def _estimate(self, model: traces.Sites, guide: traces.Sites) -> _Estimate:
-        traces.check_sites(model, guide)
-        rows = traces.row_sites(model, guide)
-        owner = model["y"]["fn"].model
-        if owner.interactions and isinstance(rows["r"], Pinned) and not rows["r"].known.all():
-            raise traces.refuse("interactions=True needs the weights of every row in use to be known")
-        moments, method = row_moments(owner, rows, self.num_draws)
-        for moment in moments:
-            traces.require_independent(moment, set(traces.CORE_SITES), "a row's variational distribution")
-        likelihood, spectra = model["y"]["fn"], model["y"]["value"].to(moments.weight_mean)
-        if spectra is not likelihood.spectra:
-            _check_replacement(spectra, likelihood.spectra)
-        bound = data_term(
-            likelihood.process, summarise(likelihood.process, moments, spectra, likelihood.imputed)
-        )
-        methods = {"r moments": method}
+    def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        return traces.trace_both(model, guide, args, kwargs)
+
+    def _estimates(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator["_Estimate"]:
+        for model_trace, guide_trace in self._get_traces(model, guide, args, kwargs):
+            yield _Estimate(traces.Program(model_trace, guide_trace), self.num_draws)
+
+
+class _Estimate:
+    """The bound from one run of a model and guide, and the method by which each term was found."""
+
+    def __init__(self, program: traces.Program, num_draws: int) -> None:
+        self.program = program
+        self.num_draws = num_draws
+        self.methods: dict[str, str] = {}
+        self.undrawn: set[str] = set()  # sites whose draws carry no gradient, so that no factor may read them
+        terms = [self._collapsed_bound(unmixing) for unmixing in program.unmixings]
+        terms += [sign * self._log_density(site) for sign, site in program.further_sites()]
+        self.bound = sum(terms[1:], terms[0])
+
+    def _collapsed_bound(self, unmixing: traces.Unmixing) -> Tensor:
+        """Return the terms of one WSGPLVM's own sites."""
+        likelihood = unmixing.likelihood
+        rows = unmixing.rows()
+        moments, method = row_moments(likelihood.model, rows, self.num_draws)
+        drawn = needs_weight_draws(likelihood.model, rows["r"])
+        self.methods[f"{unmixing.prefix}r moments"] = MONTE_CARLO if drawn else method
+        self._check_draws(unmixing, rows, moments)
+
+        # E[log p(y | r, h, u)] - KL(q(u) || p(u)), at the best q(u).
+        spectra = _observations(unmixing)
+        process = likelihood.process
+        statistics = row_statistics(likelihood.model, process, rows["r"], moments, spectra, self.num_draws)
+        bound = data_term(process, statistics)
+
+        # KL(q || p) for each row's latents, conditions and weights. Known entries give their log prior.
         for name, q in rows.items():
-            divergence, methods[f"{name} kl"] = self._divergence(q, model[name]["fn"])
+            divergence, method = row_divergence(q, unmixing.model[name]["fn"], self.num_draws)
+            self.methods[f"{unmixing.prefix}{name} kl"] = method
             bound = bound - divergence.sum()
-        traces.require_independent(bound, set(traces.CORE_SITES), "a prior or a hyperparameter")
 
-        undrawn = {"u"} | {name for name, q in rows.items() if isinstance(q, Pinned) and not q.has_rsample}
-        for sign, name, site in traces.further_sites(model, guide):
-            log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
-            traces.require_independent(log_prob, undrawn, f"the site {name!r}")
-            bound = bound + sign * detach_provenance(log_prob).sum()
-            random = not site["is_observed"] or traces.get_provenance(log_prob)
-            methods.setdefault(name, MONTE_CARLO if random else ANALYTIC)
-        return _Estimate(bound, methods)
+        # E[log p(labels | r)], if the labels have errors.
+        if "labels" in unmixing.model:
+            site = unmixing.model["labels"]
+            variance = moments.weight_second.diagonal(dim1=1, dim2=2) - moments.weight_mean.square()
+            bound = bound + site["fn"].expected_log_prob(site["value"], moments.weight_mean, variance).sum()
 
-    def _divergence(self, q: Pinned | Tensor, prior: RowPrior) -> tuple[Tensor, str]:
-        if isinstance(q, Tensor):
-            return -prior.log_prob(q), ANALYTIC
-        try:
-            return analytic_divergence(q, prior), ANALYTIC
-        except NotImplementedError:
-            if not q.has_rsample:
-                raise traces.refuse(
-                    f"KL({type(q.base).__name__} || {type(prior.base).__name__}) is unknown"
-                ) from None
-        draws = q.rsample((self.num_draws,))
-        try:
-            negative_entropy = -q.entropy()
-        except NotImplementedError:
-            negative_entropy = q.log_prob(draws).mean(0)
-        return negative_entropy - prior.log_prob(draws).mean(0), MONTE_CARLO
+        traces.require_independent(bound, self.program.core, "a prior or a hyperparameter")
+        return bound
+
+    def _check_draws(
+        self, unmixing: traces.Unmixing, rows: dict[str, Pinned | Tensor], moments: tuple[Tensor, ...]
+    ) -> None:
+        """Refuse inputs of the closed forms that hang on a draw, and note the draws without gradients."""
+        program = self.program
+        model = unmixing.likelihood.model
+        for moment in moments:
+            traces.require_independent(moment, program.core, "a row's variational distribution")
+        for name in model.signals.hyperparameters.priors:
+            site = program.model.get(unmixing.prefix + name)
+            if site is not None:
+                traces.require_independent(site["value"], program.core, f"the hyperparameter {name!r}")
+        self.undrawn.add(f"{unmixing.prefix}u")
+        for name, q in rows.items():
+            if isinstance(q, Pinned) and not q.has_rsample:
+                self.undrawn.add(unmixing.prefix + name)
+        if needs_weight_draws(model, rows["r"]) and f"{unmixing.prefix}r" in self.undrawn:
+            raise traces.refuse("with interactions=True, unknown weights need reparameterised draws")
+
+    def _log_density(self, site: Any) -> Tensor:
+        """Return the log density of any other site at its draw, as ``Trace_ELBO`` would."""
+        name = site["name"]
+        log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+        traces.require_independent(log_prob, self.undrawn, f"the site {name!r}")
+        is_random = not site["is_observed"] or get_provenance(log_prob)
+        self.methods.setdefault(name, MONTE_CARLO if is_random else ANALYTIC)
+        return detach_provenance(log_prob).sum()
 
 
-def _check_replacement(spectra: Tensor, original: Tensor) -> None:
-    if spectra.shape != original.shape or not torch.equal(spectra.isnan(), original.isnan()):
+def row_divergence(q: Pinned | Tensor, prior: RowPrior, num_draws: int) -> tuple[Tensor, str]:
+    """Return E_q[log q - log p] for each row, and how it was found."""
+    if isinstance(q, Tensor):
+        return -prior.log_prob(q), ANALYTIC
+    try:
+        return analytic_divergence(q, prior), ANALYTIC
+    except NotImplementedError:
+        if not q.has_rsample:
+            pair = f"KL({type(q.base).__name__} || {type(prior.base).__name__})"
+            raise traces.refuse(f"{pair} is unknown") from None
+    draws = q.rsample((num_draws,))
+    try:
+        negative_entropy = -q.entropy()
+    except NotImplementedError:
+        negative_entropy = q.log_prob(draws).mean(0)
+    return negative_entropy - prior.log_prob(draws).mean(0), MONTE_CARLO
+
+
+def _observations(unmixing: traces.Unmixing) -> Observations:
+    """Prepare the spectra at the site y: the model's own, or those that it was conditioned on."""
+    likelihood = unmixing.likelihood
+    model = likelihood.model
+    basis = likelihood.process.wavelength
+    spectra = unmixing.model["y"]["value"]
+    if spectra is likelihood.spectra:
+        return model.prepared.reduced(basis, model.spectra, likelihood.index)
+    if spectra.shape != likelihood.spectra.shape:
         raise traces.refuse(
-            "y is conditioned on spectra with another shape or other missing channels than the model's",
-            "Make a new WSGPLVM for them.",
+            "y is conditioned on spectra with another shape than the model's", "Make a new WSGPLVM for them."
         )
+    spectra = spectra.to(likelihood.spectra)
+    return Observations.of(basis, spectra, ChannelBlocks.of(spectra))

@@ -1,4 +1,4 @@
-"""The variational posterior."""
+"""The variational posterior. ``WSGPLVMGuide.forward`` mirrors ``WSGPLVM.forward``."""
 
 from collections.abc import Callable
 
@@ -7,27 +7,31 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.gp.bound import InducingPosterior, optimal_inducing
+from pyro_wsgplvm.gp.inducing import InducingPosterior, optimal_inducing
 from pyro_wsgplvm.gp.process import Process
-from pyro_wsgplvm.gp.statistics import RowMoments, Statistics, summarise
+from pyro_wsgplvm.gp.statistics import RowMoments, Statistics
 from pyro_wsgplvm.model import families
-from pyro_wsgplvm.model.effects import announce, integrating, isolated
+from pyro_wsgplvm.model.effects import integrating, isolated
 from pyro_wsgplvm.model.extras import ExtraSites
 from pyro_wsgplvm.model.inducing import InducingNormal, LearnedInducing
+from pyro_wsgplvm.model.parameters import AnnouncedModule
 from pyro_wsgplvm.model.pinned import Pinned, pin
-from pyro_wsgplvm.model.row_moments import row_moments
+from pyro_wsgplvm.model.row_moments import row_moments, row_statistics
 from pyro_wsgplvm.model.supports import cast, kind_of, require_same_space
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
-START_LATENT_SPREAD = 0.1**0.5
-SUMMARY_DRAWS = 512
+START_LATENT_SPREAD = 0.1**0.5  # narrow enough that the latents explain something from the first step
+START_PROBABILITIES = (0.05, 0.95)  # a class that starts as certain gets no gradient
+SUMMARY_DRAWS = 512  # for moments without a closed form, to a twentieth of their spread
+INTERACTION_DRAWS = 32  # of each uncertain row, which costs as much as that many rows
 
 
-class WSGPLVMGuide(nn.Module):
+class WSGPLVMGuide(AnnouncedModule):
     """q(h) q(r) q(u), and a normal in unconstrained space for each further site of the priors.
 
     q(h) is a diagonal normal. q(r) follows the prior's support: Dirichlet, categorical, Bernoulli,
     multivariate normal, or gamma or log-normal for amounts. All start from a linear fit to the data.
+    If the model has a ``name``, the parameters are in Pyro's store under ``name + ".guide"``.
 
     Args:
         model: The model to be guided.
@@ -36,6 +40,8 @@ class WSGPLVMGuide(nn.Module):
         weight_guide: Another q(r): a Pyro callable or module without arguments that returns a distribution
             with batch shape (N,). Its values for known rows are not used.
     """
+
+    default_prefix = "wsgplvm_guide"
 
     def __init__(
         self,
@@ -53,19 +59,34 @@ class WSGPLVMGuide(nn.Module):
         self.weight_guide = weight_guide
         self.extras = ExtraSites(model)
         self.families = nn.ModuleDict()
-        with isolated(), torch.no_grad():
-            for site, prior in model.priors().items():
-                if site != "r":
-                    self.families[site] = families.Normal(model.given(site))
-                elif weight_guide is None:
-                    self.families[site] = families.family_for(prior, model.weights)
-                else:
-                    require_same_space(site, self._own_weights(weight_guide).base, prior)
-            self._start_rows(discrete=kind_of(prior) in ("one_hot", "boolean"))
         self.inducing: LearnedInducing | None = None
+        with isolated(), torch.no_grad():
+            self._add_families(model.priors())
+        self.synchronise(starting=True)
         if not collapsed:
             with isolated():
                 self.learn_inducing()
+            self.synchronise(starting=True)
+
+    def forward(
+        self, *, subsample_size: int | None = None, rows: Tensor | None = None, observe: bool = True
+    ) -> None:
+        """Draw every unknown of the model. This takes the model's arguments."""
+        self.model.synchronise()  # q(u) depends on the model's parameters, and the guide runs first
+        self.announce()
+        # The sites of the user's priors, and the hyperparameters that have priors.
+        extras = self.extras()
+        # The pure signals. CollapsedELBO integrates them out, and needs no draw.
+        if self.inducing is not None or not integrating():
+            process = self.process(extras)
+            q = self.optimal_inducing(process, rows) if self.inducing is None else self.inducing()
+            pyro.sample("u", InducingNormal(q, process.inducing_shape))
+        # Each row's latents, conditions and weights, independently. Known entries keep their values.
+        plate, index = self.model.plate(rows, subsample_size)
+        distributions = self.distributions(index)
+        with plate:
+            for site, distribution in distributions.items():
+                pyro.sample(site, distribution)
 
     @property
     def model(self) -> WSGPLVM:
@@ -77,34 +98,24 @@ class WSGPLVMGuide(nn.Module):
         """Whether q(u) is the analytic optimum, and not learned."""
         return self.inducing is None
 
-    def _start_rows(self, discrete: bool) -> None:
-        start = self.model.start
-        weights = start.weights.to(self.model.spectra)
-        means = {
-            "h": start.latents.to(weights),
-            "conditions": self.model.conditions.nan_to_num(),
-            "r": weights,
-        }
-        if discrete:
-            means["r"] = weights.clamp(0.05, 0.95)
-        spread = 0.1 * weights.std(0, correction=0) + 0.01 * weights.abs().mean(0) + 1e-12
-        for site, family in self.families.items():
-            mean = means[site]
-            assert isinstance(family, families.Family)
-            family.start(
-                slice(None), mean, spread.expand_as(mean) if site == "r" else 0 * mean + START_LATENT_SPREAD
-            )
+    @property
+    def store_prefix(self) -> str | None:
+        return None if self.model.name is None else f"{self.model.name}.guide"
 
     def learn_inducing(self) -> None:
         """Give q(u) parameters of its own, starting at its optimum."""
         self.inducing = LearnedInducing(self.optimal_inducing(self.process()))
+        self.forget_published()
 
     def distributions(self, index: Tensor | None = None) -> dict[str, Pinned]:
-        """q for each site that has a value per row."""
-        keep = slice(None) if index is None else index
-        result = {
-            site: pin(family(keep), self.model.given(site)[keep]) for site, family in self.families.items()
-        }
+        """Return q of ``h``, ``conditions`` and ``r`` for the rows ``index``, or for all if that is None."""
+        result = {}
+        for site, family in self.families.items():
+            given = self.model.given(site)
+            if index is None:
+                result[site] = pin(family(slice(None)), given)
+            else:
+                result[site] = pin(family(index), given[index])
         if self.weight_guide is not None:
             if index is not None:
                 raise ValueError(
@@ -113,23 +124,12 @@ class WSGPLVMGuide(nn.Module):
             result["r"] = self._own_weights(self.weight_guide)
         return result
 
-    def _own_weights(self, weight_guide: Callable[[], Distribution]) -> Pinned:
-        q = weight_guide() if callable(weight_guide) else None
-        if not isinstance(q, Distribution):
-            raise TypeError("weight_guide must be a callable without arguments that returns a distribution.")
-        return pin(cast(q, self.model.weights), self.model.weights)
-
     def hyperparameters(self, extras: dict[str, Tensor] | None = None) -> dict[str, Tensor]:
-        """Their values, given those of the extra sites, which default to their medians."""
-        extras, own = self.extras.medians() if extras is None else extras, self.model.signals.hyperparameters
-        for name in own.priors:
-            own.require_single(name, extras[name])
-        return {
-            name: extras[name].reshape(own.point(name).shape) if name in own.priors else own.point(name)
-            for name in own.supports
-        }
+        """Return the noise and the kernels' parameters. Sampled ones are ``extras``, or their medians."""
+        return self.model.signals.hyperparameters.values(self.extras.medians() if extras is None else extras)
 
     def process(self, extras: dict[str, Tensor] | None = None) -> Process:
+        """Return the signals' prior at those hyperparameters."""
         return self.model.signals.process(self.hyperparameters(extras))
 
     @torch.no_grad()
@@ -139,26 +139,43 @@ class WSGPLVMGuide(nn.Module):
 
     @torch.no_grad()
     def statistics(self, process: Process, index: Tensor | None = None) -> Statistics:
-        moments = self.row_moments(index)
-        spectra = self.model.spectra if index is None else self.model.spectra[index]
-        return summarise(process, moments, spectra, self.model.imputed_channels(index))
+        """Return the sums through which these rows inform q(u). None is all rows."""
+        model = self.model
+        sites = self.distributions(index)
+        moments, _ = row_moments(model, sites, SUMMARY_DRAWS)
+        spectra = model.prepared.whole(process.wavelength, model.spectra, index)
+        return row_statistics(model, process, sites["r"], moments, spectra, INTERACTION_DRAWS)
 
     def optimal_inducing(self, process: Process, index: Tensor | None = None) -> InducingPosterior:
-        with torch.no_grad():
-            return optimal_inducing(process, self.statistics(process, index))
+        """Return the best q(u) for these rows, without gradients. None is all rows."""
+        return optimal_inducing(process, self.statistics(process, index))
 
-    def forward(
-        self, *, subsample_size: int | None = None, rows: Tensor | None = None, observe: bool = True
-    ) -> None:
-        """Takes the model's arguments."""
-        announce("wsgplvm_guide", self)
-        extras = self.extras()
-        if self.inducing is not None or not integrating():
-            process = self.process(extras)
-            q = self.optimal_inducing(process, rows) if self.inducing is None else self.inducing()
-            pyro.sample("u", InducingNormal(q, process.inducing_shape))
-        plate, index = self.model.plate(rows, subsample_size)
-        distributions = self.distributions(index)
-        with plate:
-            for site, distribution in distributions.items():
-                pyro.sample(site, distribution)
+    def _add_families(self, priors: dict[str, Distribution]) -> None:
+        """Choose q for each site over rows, and start it from the model's linear fit."""
+        model = self.model
+        means = {"h": model.start.latents.to(model.spectra), "conditions": model.conditions.nan_to_num()}
+        for site, mean in means.items():
+            if site in priors:
+                normal = families.Normal(model.given(site))
+                normal.start(slice(None), mean, torch.full_like(mean, START_LATENT_SPREAD))
+                self.families[site] = normal
+        if self.weight_guide is not None:
+            require_same_space("r", self._own_weights(self.weight_guide).base, priors["r"])
+            return
+        family = families.family_for(priors["r"], model.given("r"))
+        family.start(slice(None), *self._starting_weights(priors["r"]))
+        self.families["r"] = family
+
+    def _starting_weights(self, prior: Distribution) -> tuple[Tensor, Tensor]:
+        """Return N x C means, and spreads of a tenth of each weight's, or a little more if it is constant."""
+        weights = self.model.start.weights.to(self.model.spectra)
+        spread = 0.1 * weights.std(0, correction=0) + 0.01 * weights.abs().mean(0) + 1e-12
+        if kind_of(prior) in ("one_hot", "boolean"):
+            weights = weights.clamp(*START_PROBABILITIES)
+        return weights, spread.expand_as(weights)
+
+    def _own_weights(self, weight_guide: Callable[[], Distribution]) -> Pinned:
+        q = weight_guide() if callable(weight_guide) else None
+        if not isinstance(q, Distribution):
+            raise TypeError("weight_guide must be a callable without arguments that returns a distribution.")
+        return pin(cast(q, self.model.weights), self.model.given("r"))

@@ -1,6 +1,7 @@
 """The noise and the kernels' parameters: each is learned, fixed, or sampled from a prior."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, constraints, transform_to
 
 from pyro_wsgplvm.gp.kernels import RBF, Kernel
+from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.supports import cast, kind_of
 
 
@@ -25,11 +27,15 @@ class Hyperparameters(nn.Module):
         self.supports: dict[str, Any] = {}
         self.limits: dict[str, tuple[float, float]] = {}
         self.priors: dict[str, Any] = {}
+        self._positive: set[str] = set()
 
     def add(
         self, name: str, value: Tensor, support: Any = constraints.positive, *, learn: bool = True
     ) -> None:
+        """Add a parameter with this starting value."""
         self.supports[name] = support
+        if support is constraints.positive:
+            self._positive.add(name)
         self.unconstrained[name] = nn.Parameter(transform_to(support).inv(value).clone(), requires_grad=learn)
 
     def set_prior(self, name: str, prior: Any) -> None:
@@ -39,7 +45,11 @@ class Hyperparameters(nn.Module):
         self.unconstrained[name].requires_grad_(False)  # it stays as the guide's starting value
 
     def point(self, name: str) -> Tensor:
-        value = transform_to(self.supports[name])(self.unconstrained[name])
+        """Return a parameter's own value, which for one with a prior is only the guide's start."""
+        support = self.supports[name]
+        parameter = self.unconstrained[name]
+        # The usual case spares the general transform's three steps of autograd.
+        value = parameter.exp() if name in self._positive else transform_to(support)(parameter)
         return value.clamp(*self.limits[name]) if name in self.limits else value
 
     @torch.no_grad()
@@ -49,8 +59,14 @@ class Hyperparameters(nn.Module):
         parameter.copy_(transform_to(self.supports[name]).inv(value))
 
     def forward(self) -> dict[str, Tensor]:
+        sampled = [name for name in self.supports if name in self.priors]
+        return self.values({name: pyro.sample(name, Sampleable(self.prior(name))) for name in sampled})
+
+    def values(self, draws: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return every value by name. Those that have priors are taken from ``draws``."""
         return {
-            name: self._sample(name) if name in self.priors else self.point(name) for name in self.supports
+            name: self._as_parameter(name, draws[name]) if name in self.priors else self.point(name)
+            for name in self.supports
         }
 
     def prior(self, name: str) -> Distribution:
@@ -73,22 +89,21 @@ class Hyperparameters(nn.Module):
     def check_priors(self) -> None:
         """Refuse a prior that lets a positive parameter go negative."""
         for name in self.priors:
-            prior = self.prior(name)
+            with isolated():
+                prior = self.prior(name)
             if hasattr(self.supports[name], "lower_bound") and kind_of(prior) == "real":
                 raise ValueError(
                     f"The prior for {name} allows negative values. Use one such as LogNormal or Gamma."
                 )
 
-    def require_single(self, name: str, value: Tensor) -> None:
-        if value.numel() != self.unconstrained[name].numel():
+    def _as_parameter(self, name: str, draw: Tensor) -> Tensor:
+        """Give a draw the parameter's shape and dtype."""
+        like = self.unconstrained[name]
+        if draw.numel() != like.numel():
             raise ValueError(
                 f"{name} cannot be sampled in parallel. Use parallel=False or vectorize_particles=False."
             )
-
-    def _sample(self, name: str) -> Tensor:
-        value, like = pyro.sample(name, Sampleable(self.prior(name))), self.unconstrained[name]
-        self.require_single(name, value)
-        return value.reshape(like.shape).to(like)
+        return draw.reshape(like.shape).to(like)
 
 
 class Sampleable(TorchDistribution):

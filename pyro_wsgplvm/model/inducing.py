@@ -8,10 +8,12 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor, nn
 from torch.distributions import Independent, constraints, register_kl
 
-from pyro_wsgplvm.gp.bound import InducingPosterior
+from pyro_wsgplvm.gp.inducing import InducingPosterior
 
 
 class InducingNormal(TorchDistribution):
+    """q(u) at the site u, whose shape is D x L even where q's own is one long column."""
+
     arg_constraints: dict[str, Any] = {}
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
@@ -31,6 +33,7 @@ class InducingNormal(TorchDistribution):
 
 @register_kl(InducingNormal, Independent)
 def _to_standard_normal(q: InducingNormal, p: Independent) -> Tensor:
+    """Let ``TraceMeanField_ELBO`` use the closed form."""
     prior = p.base_dist
     if not isinstance(prior, torch.distributions.Normal) or prior.loc.any() or (prior.scale != 1).any():
         raise NotImplementedError
@@ -53,6 +56,7 @@ class LearnedInducing(nn.Module):
             self.register_buffer(name, getattr(start, name))
 
     def forward(self) -> InducingPosterior:
+        """Return q(u) at the present parameters."""
         # Eigenvalues ascend, so an upper triangle mixes tight directions into loose ones, which is stable.
         left = self.left + self.left @ self.mixing.triu(1)
         return InducingPosterior(self.loc, left, self.log_scale.exp(), self.right, self.left_log_det)

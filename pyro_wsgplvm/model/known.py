@@ -5,22 +5,29 @@ Known entries keep their values under any inference, and their prior density sti
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
 from pyro.distributions import ExpandedDistribution, TorchDistribution
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints, transform_to
 
 from pyro_wsgplvm.model.supports import entry_support, interior, kind_of
 
-TINY = 1e-300
+LEAST_REMAINDER = 1e-12  # keeps the logarithm finite in rows that are wholly known
 RULED_OUT = -1e4  # as a logit this is probability 0, without the NaN gradients of -inf
 
 
+def positive(values: Tensor) -> Tensor:
+    """Raise zeros to the least number of their dtype, so that they can divide or have a logarithm."""
+    return values.clamp_min(torch.finfo(values.dtype).tiny)
+
+
 def remainder(given: Tensor) -> Tensor:
-    """What the unknown fractions of each row add up to: n x 1."""
-    return (1 - given.nansum(-1, True)).clamp_min(1e-12)
+    """Return what the unknown fractions of each row add up to: n x 1."""
+    return (1 - given.nansum(-1, True)).clamp_min(LEAST_REMAINDER)
 
 
 def fill(value: Tensor, given: Tensor, *, simplex: bool) -> Tensor:
@@ -28,7 +35,8 @@ def fill(value: Tensor, given: Tensor, *, simplex: bool) -> Tensor:
     unknown = given.isnan()
     if simplex:
         value = value * unknown
-        value = value * (remainder(given) / (value.sum(-1, True) + ~unknown.any(-1, True)).clamp_min(TINY))
+        total = value.sum(-1, True) + ~unknown.any(-1, True)
+        value = value * (remainder(given) / positive(total))
     return torch.where(unknown, value, given)
 
 
@@ -39,9 +47,30 @@ class RowDistribution(TorchDistribution):
     base: Any
 
     def __init__(self, base: Distribution, given: Tensor) -> None:
-        self.base, self.given, self.known, self.kind = base, given, ~given.isnan(), kind_of(base)
+        self.base = base
+        self.given = given
+        self.kind = kind_of(base)
         self.has_rsample = base.has_rsample
         super().__init__(given.shape[:1], given.shape[1:], validate_args=False)
+
+    @cached_property
+    def known(self) -> Tensor:
+        """Whether each entry is known: n x C."""
+        return ~self.given.isnan()
+
+    @cached_property
+    def _num_known(self) -> int:
+        return int(self.known.count_nonzero())
+
+    @property
+    def all_known(self) -> bool:
+        """Whether every entry of every row is known."""
+        return self._num_known == self.given.numel()
+
+    @property
+    def any_known(self) -> bool:
+        """Whether any entry is known."""
+        return self._num_known > 0
 
     @property
     def support(self) -> Any:
@@ -55,10 +84,10 @@ class RowDistribution(TorchDistribution):
         return base.rsample(sample_shape) if base.has_rsample else base.sample(sample_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        if self.known.all():
+        if self.all_known:
             return self.given.expand(self.shape(sample_shape)).clone()
         draw = self._draw(torch.Size(sample_shape))
-        return fill(draw, self.given, simplex=self.kind == "simplex") if self.known.any() else draw
+        return fill(draw, self.given, simplex=self.kind == "simplex") if self.any_known else draw
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
@@ -91,7 +120,9 @@ class RowPrior(RowDistribution):
         minibatch: bool = False,
     ) -> None:
         self.index = index if math.prod(base.batch_shape) > 1 else None
-        self.all_given, self.minibatch = given if all_given is None else all_given, minibatch
+        self.all_given = given if all_given is None else all_given
+        self.minibatch = minibatch
+        self.overruled = False  # by poutine.do or poutine.condition
         super().__init__(base, given)
         self.has_enumerate_support = self.kind == "one_hot" and base.has_enumerate_support
 
@@ -117,16 +148,20 @@ class RowPrior(RowDistribution):
         return classes.expand(-1, *self.given.shape) if expand else classes
 
     def class_log_probs(self) -> Tensor:
-        """n x C, for a one-hot prior."""
+        """Return each class's log probability under a one-hot prior: n x C."""
         return self.base_log_prob(self.enumerate_support()).T.clamp_min(RULED_OUT)
 
+    def with_known_entries(self, value: Tensor) -> Tensor:
+        """Put the known entries into the site's value, whatever a guide drew, unless the user fixed it."""
+        return torch.where(value.isnan() if self.overruled else self.known, self.given, value)
+
     def scorable(self, value: Tensor, known: Tensor) -> Tensor:
-        """``value``, with its known entries where the prior's density is finite."""
-        unit = self.all_given.nan_to_num().amax().clamp_min(TINY) if self.kind == "positive" else 1.0
+        """Return ``value``, with its known entries where the prior's density is finite."""
+        unit = positive(self.all_given.nan_to_num().amax()) if self.kind == "positive" else 1.0
         return interior(self.base, self.kind, value, known, unit)
 
     def base_log_prob(self, value: Tensor, known: Tensor | None = None) -> Tensor:
-        """The density of the plain prior. The entries marked ``known`` may lie on its support's edge."""
+        """Return the plain prior's density. Entries marked ``known`` may lie on its support's edge."""
         if self.index is None:
             return self.base.log_prob(value if known is None else self.scorable(value, known))
         # Distributions cannot be indexed in general, so score all N rows and keep ours.
@@ -139,17 +174,30 @@ class RowPrior(RowDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = value.to(self.given.dtype).expand(torch.broadcast_shapes(value.shape, self.given.shape))
-        if self.kind == "one_hot":
+        if self.kind == "one_hot" and not self.overruled:
             ruled_out = ((value == 1) & (self.given == 0)).any(-1)
             return self.base_log_prob(value).clamp_min(RULED_OUT) + RULED_OUT * ruled_out
-        return self.base_log_prob(torch.where(self.known, self.given, value), self.known)
+        return self.base_log_prob(self.with_known_entries(value), self.known)
+
+
+class HonourFixedValues(Messenger):
+    """Lets ``poutine.do`` and ``poutine.condition`` overrule the known entries of a ``RowPrior``."""
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        prior = msg["fn"].base_dist if isinstance(msg["fn"], _RepeatedRows) else msg["fn"]
+        if isinstance(prior, RowPrior):
+            prior.overruled = msg["is_observed"]
 
 
 class _KnownSupport(constraints.Constraint):
+    """Rows that have the known entries, and whose other entries meet the constraint ``entries``."""
+
     event_dim = 1
 
     def __init__(self, entries: Any, given: Tensor, minibatch: bool) -> None:
-        self.entries, self.given, self.minibatch = entries, given, minibatch
+        self.entries = entries
+        self.given = given
+        self.minibatch = minibatch
 
     def check(self, value: Tensor) -> Tensor:
         return ((value == self.given) | (self.given.isnan() & value.isfinite())).all(-1)
@@ -171,7 +219,9 @@ class _KnownTransform(Transform):
             )
         super().__init__(cache_size)
         self.support = support
-        self.codomain, self.given, self.unknown = support, support.given, support.given.isnan()
+        self.codomain = support
+        self.given = support.given
+        self.unknown = support.given.isnan()
         self.entries = None if support.entries.event_dim else biject_to(support.entries)
         # On the simplex the coordinates are log ratios to each row's first unknown entry.
         self.reference = self.unknown & (self.unknown.cumsum(-1) == 1) & (self.entries is None)
@@ -188,12 +238,12 @@ class _KnownTransform(Transform):
     def _inverse(self, y: Tensor) -> Tensor:
         if self.entries is not None:
             return torch.where(self.active, self.entries.inv(y), 0.0)
-        log_y = y.clamp_min(TINY).log()
+        log_y = positive(y).log()
         return (log_y - (log_y * self.reference).sum(-1, True)) * self.active
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         idle = (-0.5 * (x.square() + math.log(2 * math.pi)) * ~self.active).sum(-1)
         if self.entries is not None:
             return idle + (self.entries.log_abs_det_jacobian(x, self.entries(x)) * self.active).sum(-1)
-        log_y = y.clamp_min(TINY).log() * self.unknown - remainder(self.given).log() * self.reference
+        log_y = positive(y).log() * self.unknown - remainder(self.given).log() * self.reference
         return idle + log_y.sum(-1)

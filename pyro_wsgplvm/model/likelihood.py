@@ -1,7 +1,7 @@
 """The distribution of the spectra, given the weights, the latents and the inducing values."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -10,16 +10,30 @@ from torch.distributions import Distribution, Normal, constraints
 
 from pyro_wsgplvm.gp.process import Process
 
+if TYPE_CHECKING:
+    from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+
 
 class Spectra(TorchDistribution):
-    """Normal channels, whose variance is the noise plus the GP's conditional variance. NaNs are skipped."""
+    """Normal channels, whose variance is the noise plus the GP's conditional variance. NaNs are skipped.
+
+    Args:
+        process: The signals' prior and the noise.
+        u: Inducing values, ... x D x L.
+        r: Weights, ... x n x C.
+        h: All inputs of the latent kernel, ... x n x Q.
+        batch_shape: That of the plates, which ends in n.
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = constraints.real_vector
     has_rsample = True
 
     def __init__(self, process: Process, u: Tensor, r: Tensor, h: Tensor, batch_shape: torch.Size) -> None:
-        self.process, self.u, self.r, self.h = process, u, r, h
+        self.process = process
+        self.u = u
+        self.r = r
+        self.h = h
         super().__init__(batch_shape, process.wavelength.locations.shape[:1], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:
@@ -34,13 +48,11 @@ class Spectra(TorchDistribution):
 
     @cached_property
     def variance(self) -> Tensor:
-        return self.process.noise**2 + self.process.conditional_variance(self.r, self.h)
+        return self.process.channel_noise.square() + self.process.conditional_variance(self.r, self.h)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = torch.broadcast_shapes(self.shape(), self.mean.shape)
-        return Normal(self.mean.expand(shape), self.variance.sqrt(), validate_args=False).rsample(
-            sample_shape
-        )
+        mean = self.mean.expand(torch.broadcast_shapes(self.shape(), self.mean.shape))
+        return Normal(mean, self.variance.sqrt(), validate_args=False).rsample(sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._log_density(value, self.variance)
@@ -50,28 +62,38 @@ class Spectra(TorchDistribution):
         return (channels * ~value.isnan()).sum(-1)
 
     def trace_correction(self, value: Tensor) -> Tensor:
-        """What turns ``log_prob`` into E[log p(y | f)] over p(f | u), the term in the sparse GP's bound."""
-        noise_variance = self.process.noise**2
+        """Return what turns ``log_prob`` into E[log p(y | f)] over p(f | u), the term in Titsias's bound."""
+        noise_variance = self.process.channel_noise.square()
         penalty = (0.5 * (self.variance / noise_variance - 1) * ~value.isnan()).sum(-1)
         return self._log_density(value, noise_variance) - penalty - self.log_prob(value)
 
 
 class IntegratedSpectra(TorchDistribution):
-    """Stands at the site y while ``CollapsedELBO`` runs, and hands it the pieces of the likelihood."""
+    """Stands at the site y while ``CollapsedELBO`` runs, and hands it the pieces of the likelihood.
+
+    Attributes:
+        model: The model whose site this is.
+        process: The signals' prior and the noise.
+        spectra: The model's own spectra of the rows in use, n x M.
+        index: Those rows, or None for all.
+        inputs: What the model received from its sites, which the trace must show too.
+    """
 
     arg_constraints: dict[str, Any] = {}
 
     def __init__(
         self,
-        model: Any,
+        model: "WSGPLVM",
         process: Process,
         spectra: Tensor,
-        imputed: Tensor | None,
-        inputs: dict[str, Tensor] | None = None,
+        index: Tensor | None,
+        inputs: dict[str, Tensor],
     ) -> None:
         self.model = model
-        self.process, self.spectra, self.imputed = process, spectra, imputed
-        self.inputs = inputs or {}  # what the model received from its sites, which the trace must show too
+        self.process = process
+        self.spectra = spectra
+        self.index = index
+        self.inputs = inputs
         super().__init__(spectra.shape[:1], spectra.shape[1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:

@@ -15,7 +15,7 @@ Moments = tuple[Tensor, Tensor]
 
 @singledispatch
 def analytic_moments(distribution: dist.Distribution) -> Moments | None:
-    """The mean (... x C) and covariance (... x C x C), or None if they have no known closed form."""
+    """Return the mean (... x C) and covariance (... x C x C), or None if no closed form is known."""
     return None
 
 
@@ -57,6 +57,6 @@ def _of_entries(distribution: dist.Independent) -> Moments | None:
 
 
 def sample_moments(draws: Tensor) -> Moments:
-    """From S x n x C draws. The second moment that these imply is unbiased."""
+    """Estimate them from S x n x C draws. The second moment that these imply is unbiased."""
     mean = draws.mean(0)
     return mean, torch.einsum("snc,snd->ncd", draws - mean, draws - mean) / len(draws)

@@ -1,12 +1,13 @@
 """A variational distribution over rows, with the known entries pinned to their values."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Independent, OneHotCategorical
 
-from pyro_wsgplvm.model.known import RULED_OUT, TINY, RowDistribution, fill, remainder
+from pyro_wsgplvm.model.known import RULED_OUT, RowDistribution, fill, positive, remainder
 from pyro_wsgplvm.model.moments import analytic_moments
 from pyro_wsgplvm.model.supports import entrywise
 
@@ -19,19 +20,20 @@ class Pinned(RowDistribution):
         return self.base.log_prob(value) * ~self.known.all(-1)
 
     def _inside(self) -> Tensor:
-        """Some point of the support, where a pinned entry's density is finite before it is dropped."""
-        if not self.known.any():
+        """Return some point of the support, where a pinned entry's density is finite before it is dropped."""
+        if not self.any_known:
             return self.given
         with torch.random.fork_rng(devices=[]):
             return self.base.sample()
 
     def moments(self) -> tuple[Tensor, Tensor] | None:
-        """The mean (n x C) and covariance (n x C x C), if they are analytic."""
+        """Return the mean (n x C) and covariance (n x C x C), if they are analytic."""
         moments = analytic_moments(self.base)
         if moments is None:
             return None
+        mean, covariance = moments
         free = ~self.known
-        return torch.where(free, moments[0], self.given), moments[1] * (free[:, :, None] & free[:, None])
+        return torch.where(free, mean, self.given), covariance * (free[:, :, None] & free[:, None])
 
     def entropy(self) -> Tensor:
         return self.base.entropy() * ~self.known.all(-1)
@@ -53,11 +55,32 @@ class PinnedEntries(Pinned):
 class PinnedDirichlet(Pinned):
     """The unknown fractions are the remainder times a Dirichlet over those components alone."""
 
-    def __init__(self, base: Dirichlet, given: Tensor) -> None:
-        super().__init__(base, given)
-        self.free, self.open, self.rest = ~self.known, ~self.known.all(-1), remainder(given)
-        self.alpha = torch.where(self.free, base.concentration, 1.0)
-        self.total = torch.where(self.open[:, None], (self.alpha * self.free).sum(-1, True), 1.0)
+    base: Dirichlet
+
+    @cached_property
+    def free(self) -> Tensor:
+        """Whether each entry is unknown: n x C."""
+        return ~self.known
+
+    @cached_property
+    def open(self) -> Tensor:
+        """Whether each row has an unknown entry: n."""
+        return self.free.any(-1)
+
+    @cached_property
+    def rest(self) -> Tensor:
+        """What the unknown entries add up to: n x 1."""
+        return remainder(self.given)
+
+    @cached_property
+    def alpha(self) -> Tensor:
+        """The concentrations, with a harmless 1 for each known entry: n x C."""
+        return torch.where(self.free, self.base.concentration, 1.0)
+
+    @cached_property
+    def total(self) -> Tensor:
+        """The total concentration of the unknown entries, or 1 if there are none: n x 1."""
+        return torch.where(self.open[:, None], (self.alpha * self.free).sum(-1, True), 1.0)
 
     def _log_density(self, log_shares: Tensor) -> Tensor:
         volume = (self.free.sum(-1) - 1) * self.rest[:, 0].log()
@@ -65,10 +88,10 @@ class PinnedDirichlet(Pinned):
         return (terms + self.total[:, 0].lgamma() - volume) * self.open
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._log_density(torch.where(self.free, value / self.rest, 1.0).clamp_min(TINY).log())
+        return self._log_density(positive(torch.where(self.free, value / self.rest, 1.0)).log())
 
     def expected_log_shares(self) -> Tensor:
-        """E log(r / remainder) for the unknown entries."""
+        """Return E log(r / remainder) for the unknown entries."""
         return self.alpha.digamma() - self.total.digamma()
 
     def entropy(self) -> Tensor:
@@ -126,4 +149,5 @@ def pin(base: Distribution, given: Tensor) -> Pinned:
 
 
 def has_partly_known_rows(given: Tensor) -> bool:
+    """Whether some row of an n x C table has both known entries and NaNs."""
     return bool((given.isnan().any(-1) != given.isnan().all(-1)).any())

@@ -5,22 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pyro_wsgplvm.gp.process import LatentBasis, Process, WavelengthBasis
-from pyro_wsgplvm.memory import require_memory
+from pyro_wsgplvm.gp.process import LatentBasis, Process
+from pyro_wsgplvm.gp.wavelengths import DetailedBasis, WavelengthBasis
 from pyro_wsgplvm.model.hyperparameters import Hyperparameters, KernelTemplate
 from pyro_wsgplvm.model.start import LinearStart, grid_step
 
 LATENT_LENGTHSCALE_LIMITS = (1e-3, 1e4)  # those of unused dimensions would grow without end
 NOISE_FLOOR = 1e-6  # of the signal; the bound has no maximum on noise-free data
+STEPS_A_LENGTHSCALE = 1.5  # of the wavelength grid, which can then just follow the kernel
+STATIC_LENGTHSCALE = 3.0  # the start beside a static part: nearly linear over standard normal latents
+SQUARED_LENGTHSCALE_RANGE = (2.0, 30.0)  # of the start without one: neither rough nor switched off
+START_WHITE = 1e-3  # of the smooth kernel's variance
+WHITE_LIMITS = (1e-10, 1e6)  # from wholly smooth to wholly independent, within float64's digits
 KERNEL_LISTS = (list, tuple, nn.ModuleList)
-SQUARE_MATRICES = 10  # alive at once, with their gradients
 
 
 class SignalPrior(nn.Module):
-    """Called, it samples any hyperparameters that have priors, and returns the ``Process``."""
+    """Called, it samples any hyperparameters that have priors, and returns the ``Process``.
 
-    locations: Tensor
-    wavelength_inducing: Tensor
+    Its starting values come from a linear fit to the levelled spectra.
+    """
+
+    locations: Tensor  # M x dimensions
+    wavelength_inducing: Tensor  # L x dimensions
+    noise_scale: Tensor | None  # M
 
     def __init__(
         self,
@@ -31,45 +39,87 @@ class SignalPrior(nn.Module):
         wavelength_inducing: Tensor,
         latent_kernel: Any,
         wavelength_kernel: Any,
+        white: bool,
+        noise_scale: Tensor | None,
         static: bool,
         jitter: float,
     ) -> None:
         super().__init__()
-        self.num_components, self.jitter = start.weights.shape[1], jitter
+        self.num_components = start.weights.shape[1]
+        self.jitter = jitter
         self.latent_inducing = nn.Parameter(latent_inducing, requires_grad=latent_inducing.numel() > 0)
         self.register_buffer("locations", locations, persistent=False)
+        self.register_buffer("noise_scale", noise_scale, persistent=False)
         self.register_buffer("wavelength_inducing", wavelength_inducing)
         self.hyperparameters = Hyperparameters()
-        self._add("noise", start.residual_variance**0.5)
         power = start.signal_variance * float(start.weights.square().sum(1).mean())
-        self.hyperparameters.limits["noise"] = (NOISE_FLOOR * power**0.5, torch.inf)
+        noise_limits = (NOISE_FLOOR * power**0.5 / self.noise_unit, torch.inf)
+        self._add("noise", start.residual_variance**0.5 / self.noise_unit, noise_limits)
         if static or not len(latent_inducing):
             self._add("static_variance", start.signal_variance)
-        self.latent_kernels = self._latent_kernels(
-            latent_kernel, start, power / start.residual_variance, static
-        )
+        signal_to_noise = power / start.residual_variance
+        self.latent_kernels = self._latent_kernels(latent_kernel, start, signal_to_noise, static)
         self.wavelength_kernels = self._wavelength_kernels(wavelength_kernel)
+        if white:
+            self._add("wavelength_white", START_WHITE, WHITE_LIMITS)
 
-    def _add(self, name: str, value: Any) -> None:
-        self.hyperparameters.add(
-            name, torch.as_tensor(value, dtype=torch.float64, device=self.locations.device)
-        )
+    @property
+    def noise_unit(self) -> float:
+        """The typical channel's standard deviation when the parameter ``noise`` is 1."""
+        return 1.0 if self.noise_scale is None else float(self.noise_scale.log().mean().exp())
+
+    def forward(self) -> Process:
+        return self.process(self.hyperparameters())
+
+    def process(self, values: dict[str, Tensor]) -> Process:
+        """Return the process at these values of the hyperparameters."""
+        latent_kernels = tuple(kernel.bind(values) for kernel in self.latent_kernels)
+        latent = LatentBasis(latent_kernels, self.latent_inducing, values.get("static_variance"), self.jitter)
+        kernels = tuple(kernel.bind(values) for kernel in self.wavelength_kernels)
+        parts = (kernels, self.wavelength_inducing, self.locations, self.noise_scale)
+        white = values.get("wavelength_white")
+        # A user's own kernel may have a parameter of that name too.
+        if white is not None and self.wavelength_kernels[0].kernel is None:
+            return Process(latent, DetailedBasis(*parts, white=white), self.num_components, values["noise"])
+        return Process(latent, WavelengthBasis(*parts), self.num_components, values["noise"])
+
+    def start_unset_kernels(self) -> None:
+        """Give values from the data to the parameters that a user's kernel left at Pyro's default of 1."""
+        defaults: dict[str, float] = {}
+        for kernel in self.latent_kernels:
+            defaults |= {f"{kernel.prefix}_{name}": value for name, value in self.latent_defaults.items()}
+        for kernel in self.wavelength_kernels:
+            step = float(grid_step(self.wavelength_inducing).mean())
+            defaults[f"{kernel.prefix}_lengthscale"] = STEPS_A_LENGTHSCALE * step
+        for name, parameter in self.hyperparameters.unconstrained.items():
+            if name in defaults and parameter.requires_grad and (self.hyperparameters.point(name) == 1).all():
+                self.hyperparameters.set(name, defaults[name])
+
+    def _add(self, name: str, value: Any, limits: tuple[float, float] | None = None) -> None:
+        value = torch.as_tensor(value, dtype=torch.float64, device=self.locations.device)
+        self.hyperparameters.add(name, value)
+        if limits is not None:
+            self.hyperparameters.limits[name] = limits
 
     def _latent_kernels(
-        self, kernel: Any, start: LinearStart, ratio: float, static: bool
+        self, kernel: Any, start: LinearStart, signal_to_noise: float, static: bool
     ) -> list[KernelTemplate]:
         dimensions = self.latent_inducing.shape[1]
         if not dimensions:
             return []
         # A unit step in h should change the signals by about as much as the linear fit leaves unexplained.
-        lengthscale = 3.0 if static else min(max(ratio, 2.0), 30.0) ** 0.5
-        variance = start.signal_variance * (min(lengthscale**2 / ratio, 1.0) if static else 1.0)
+        if static:
+            lengthscale = STATIC_LENGTHSCALE
+            variance = start.signal_variance * min(lengthscale**2 / signal_to_noise, 1.0)
+        else:
+            low, high = SQUARED_LENGTHSCALE_RANGE
+            lengthscale = min(max(signal_to_noise, low), high) ** 0.5
+            variance = start.signal_variance
         self.latent_defaults = {"lengthscale": lengthscale, "variance": variance}
         if kernel is not None:
             return self._adopt("latent", kernel, dimensions)
         self._add("latent_variance", variance)
-        self._add("latent_lengthscale", [lengthscale] * dimensions)
-        self.hyperparameters.limits["latent_lengthscale"] = LATENT_LENGTHSCALE_LIMITS
+        self._add("latent_lengthscale", [lengthscale] * dimensions, LATENT_LENGTHSCALE_LIMITS)
         return [KernelTemplate("latent", None, dimensions)]
 
     def _wavelength_kernels(self, kernel: Any) -> list[KernelTemplate]:
@@ -77,10 +127,11 @@ class SignalPrior(nn.Module):
             return []
         if kernel is not None:
             return self._adopt("wavelength", kernel, self.locations.shape[1])
-        self._add("wavelength_lengthscale", 1.5 * grid_step(self.wavelength_inducing))
+        self._add("wavelength_lengthscale", STEPS_A_LENGTHSCALE * grid_step(self.wavelength_inducing))
         return [KernelTemplate("wavelength", None, self.locations.shape[1])]
 
     def _adopt(self, axis: str, kernel: Any, dimensions: int) -> list[KernelTemplate]:
+        """Take over the parameters of a user's kernel, or of a list with one for each component."""
         if not isinstance(kernel, KERNEL_LISTS):
             return [KernelTemplate.adopt(axis, kernel, dimensions, self.hyperparameters)]
         if len(kernel) != self.num_components:
@@ -92,47 +143,3 @@ class SignalPrior(nn.Module):
             KernelTemplate.adopt(f"{axis}_{index}", own, dimensions, self.hyperparameters)
             for index, own in enumerate(kernel)
         ]
-
-    def start_unset_kernels(self) -> None:
-        """Give values from the data to the parameters that a user's kernel left at Pyro's default of 1."""
-        defaults = {
-            f"{k.prefix}_{name}": v for k in self.latent_kernels for name, v in self.latent_defaults.items()
-        }
-        for kernel in self.wavelength_kernels:
-            defaults[f"{kernel.prefix}_lengthscale"] = 1.5 * float(grid_step(self.wavelength_inducing).mean())
-        for name, parameter in self.hyperparameters.unconstrained.items():
-            if name in defaults and parameter.requires_grad and (self.hyperparameters.point(name) == 1).all():
-                self.hyperparameters.set(name, defaults[name])
-
-    def forward(self) -> Process:
-        return self.process(self.hyperparameters())
-
-    def process(self, values: dict[str, Tensor]) -> Process:
-        latent = tuple(kernel.bind(values) for kernel in self.latent_kernels)
-        wavelength = tuple(kernel.bind(values) for kernel in self.wavelength_kernels)
-        return Process(
-            LatentBasis(latent, self.latent_inducing, values.get("static_variance"), self.jitter),
-            WavelengthBasis(wavelength, self.wavelength_inducing, self.locations),
-            self.num_components,
-            values["noise"],
-        )
-
-
-def require_room(
-    components: int, latent_points: int, wavelength_points: int, channels: int, dense: bool
-) -> None:
-    """Refuse an inducing grid whose matrices cannot fit."""
-    left = components * latent_points
-    if dense:
-        require_memory(
-            SQUARE_MATRICES * (left * wavelength_points) ** 2,
-            f"A wavelength kernel per component, "
-            f"with {components} x {latent_points} x {wavelength_points} inducing values,",
-            "Share one wavelength_kernel, or lower num_latent_inducing or num_wavelength_inducing.",
-        )
-    require_memory(
-        SQUARE_MATRICES * (left**2 + wavelength_points**2 + (left + wavelength_points) * channels)
-        + 100 * latent_points**2,
-        f"An inducing grid of {latent_points} x {wavelength_points} for {components} components",
-        "Lower num_latent_inducing or num_wavelength_inducing.",
-    )

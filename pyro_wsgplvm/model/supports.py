@@ -13,7 +13,7 @@ KNOWN_ZERO = 1e-6  # a density may be infinite at 0, so a known zero is scored h
 
 
 def entry_support(distribution: Distribution) -> Any:
-    """The support, without the wrappers that ``to_event`` and mixtures add."""
+    """Return the support, without the wrappers that ``to_event`` and mixtures add."""
     support: Any = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -21,6 +21,7 @@ def entry_support(distribution: Distribution) -> Any:
 
 
 def kind_of(distribution: Distribution) -> Kind:
+    """Name the kind of support, which decides the guide's family."""
     support = entry_support(distribution)
     plain: tuple[Kind, ...] = ("simplex", "one_hot", "boolean", "real")
     for kind in plain:
@@ -39,7 +40,8 @@ def kind_of(distribution: Distribution) -> Kind:
 
 def require_same_space(site: str, guide: Distribution, prior: Distribution) -> None:
     """Refuse a q whose density cannot be compared with the prior's."""
-    ours, theirs = kind_of(guide), kind_of(prior)
+    ours = kind_of(guide)
+    theirs = kind_of(prior)
     # Torch reports the real line for many transformed distributions, so only a normal is surely unbounded.
     unbounded = isinstance(entrywise(guide) or guide, Normal | MultivariateNormal)
     if ours != theirs and (unbounded or {ours, theirs} & {"simplex", "one_hot", "boolean"}):
@@ -50,14 +52,14 @@ def require_same_space(site: str, guide: Distribution, prior: Distribution) -> N
 
 
 def entrywise(distribution: Distribution) -> Distribution | None:
-    """The distribution of the single entries, if a row's entries are independent."""
+    """Return the distribution of the single entries, if a row's entries are independent."""
     if isinstance(distribution, Independent) and not distribution.base_dist.event_shape:
         return distribution.base_dist
     return None
 
 
 def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of a distribution with every tensor inside it changed."""
+    """Copy a distribution, and change every tensor inside it."""
     if isinstance(value, Tensor):
         return change(value)
     if type(value) in (list, tuple):
@@ -72,12 +74,15 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
 
 
 def cast(distribution: Distribution, like: Tensor) -> Distribution:
-    """Users write priors in float32, where a Dirichlet's KL term can be off by whole nats."""
+    """Copy a distribution to the dtype and device of ``like``.
+
+    Users write priors in float32, where a Dirichlet's KL term can be off by whole nats.
+    """
     return map_tensors(distribution, lambda x: x.to(like) if x.is_floating_point() else x.to(like.device))
 
 
 def as_row_prior(name: str, prior: Any, like: Tensor) -> Distribution:
-    """A distribution over one row of ``like`` (N x C), with batch shape () or (N,)."""
+    """Make a user's prior one over a row of ``like`` (N x C), with batch shape () or (N,)."""
     if not isinstance(prior, Distribution):
         raise TypeError(
             f"{name} must be a distribution, or a callable that returns one, not {type(prior).__name__}."
@@ -107,9 +112,9 @@ def interior(prior: Distribution, kind: Kind, value: Tensor, known: Tensor, unit
         return value / value.sum(-1, True) if kind == "simplex" else value
     if kind == "interval":
         support = entry_support(prior)
-        low, high = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
-        margin = KNOWN_ZERO * torch.as_tensor(high - low, dtype=value.dtype, device=value.device).nan_to_num(
-            posinf=1.0
-        )
+        low = getattr(support, "lower_bound", -torch.inf)
+        high = getattr(support, "upper_bound", torch.inf)
+        width = torch.as_tensor(high - low, dtype=value.dtype, device=value.device)
+        margin = KNOWN_ZERO * width.nan_to_num(posinf=1.0)
         return torch.where(known, value.clamp(low + margin, high - margin), value)
     return value

@@ -1,4 +1,4 @@
-"""The Weighted-Sum GPLVM as a Pyro model."""
+"""The Weighted-Sum GPLVM as a Pyro model. ``WSGPLVM.forward`` tells the generative story."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -6,45 +6,57 @@ from typing import Any
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import torch
 from pyro.poutine.runtime import get_mask
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, column_names, whole_number
-from pyro_wsgplvm.model import arguments, data, start
-from pyro_wsgplvm.model.effects import announce, integrating, isolated
-from pyro_wsgplvm.model.known import RowPrior
+from pyro_wsgplvm.arrays import ArrayLike, column_names, whole_number
+from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.model import arguments, data, labels, start
+from pyro_wsgplvm.model.default_priors import flat_dirichlet, standard_normal
+from pyro_wsgplvm.model.effects import integrating, isolated
+from pyro_wsgplvm.model.known import HonourFixedValues, RowPrior
+from pyro_wsgplvm.model.layout import SignalOptions
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
-from pyro_wsgplvm.model.signals import KERNEL_LISTS, SignalPrior, require_room
+from pyro_wsgplvm.model.parameters import AnnouncedModule
+from pyro_wsgplvm.model.prepared import PreparedSpectra
 from pyro_wsgplvm.model.supports import as_row_prior, kind_of
 
 Prior = Distribution | Callable[[], Distribution]
 ROW_SITES = ("h", "conditions", "r")
 
 
-class WSGPLVM(nn.Module):
+class WSGPLVM(AnnouncedModule):
     """y_ij = sum_c r_ic f_c(h_i, lambda_j) + noise, with a Gaussian process prior on each pure signal f_c.
 
     The sample sites are ``u`` (whitened inducing values), and in the plate ``rows``: ``h`` (N x A
-    latents, absent if A = 0), ``conditions`` (if given), ``r`` (N x C weights, known entries fixed)
-    and ``y``. Parameters live in the module, in float64, and not in Pyro's global store.
+    latents, absent if A = 0), ``conditions`` (if given), ``r`` (N x C weights, known entries fixed),
+    ``labels`` (with ``weights_std``) and ``y``. Parameters live in the module, in float64.
     See Odgers et al., "Weighted-Sum of Gaussian Process Latent Variable Models", AISTATS 2025.
 
     Args:
         spectra: N x M, NaN for a missing channel.
         weights: N x C, NaN where unknown. A row may be partly known.
-        wavelengths: M, or M x D locations. None makes the channels independent.
+        wavelengths: M, or M x D locations, along which the signals are smooth. None makes the channels
+            independent.
         latent_dim: A, the number of unlogged conditions. Spare ones switch themselves off. 0 is
             classical least squares, and real spectra often need about 5.
         conditions: N x K logged conditions such as temperature, in any units, NaN where not logged.
             They are further inputs of the latent kernel, after the A latents.
         interactions: Make the weights inputs of the latent kernel too, after the conditions, so that
             each signal may depend on the composition. Of two components only the first is used.
-        num_latent_inducing: By default 2 + 2 (A + K) and at least 6, or one for every 20 rows if that is
-            more, up to 10 (A + K) or 50. Too many let the latents memorise the rows.
-        num_wavelength_inducing: By default enough to follow the spectra to their noise, at most 256.
+        noise_scale: The standard deviation of each channel's noise (M), in any unit, as from repeated
+            scans. The parameter ``noise`` is then the learned factor on it.
+        weights_std: The standard deviation of the laboratory's error in the known weights: a number, one
+            for each component, or N x C, with 0 for an exact weight. The true weights are then inferred.
+        name: Keep the parameters of the model and its guide in Pyro's store too, under this name, for
+            checkpoints, learning rates by name and JIT. A new model starts from what the store holds.
+        num_latent_inducing: For Q inputs of the latent kernel, by default 2 + 2 Q and at least 6, or one
+            for every 20 rows if that is more, up to 10 Q or 50. Too many let the latents memorise the rows.
+        num_wavelength_inducing: By default enough to follow the spectra's outline, and a white term in
+            the wavelength kernel keeps their finer detail. Choosing a number, ``wavelength_inducing`` or
+            ``wavelength_kernel`` leaves that term out.
         latent_inducing: Starting inducing points, in place of their number.
         wavelength_inducing: Fixed inducing wavelengths, in place of their number.
         weight_prior: A distribution over a row's weights, shared or with batch shape (N,), or a Pyro
@@ -63,9 +75,11 @@ class WSGPLVM(nn.Module):
         jitter: Added to the latent kernel at the inducing points, relative to its variance.
     """
 
-    spectra: Tensor
-    weights: Tensor
-    conditions: Tensor  # standardised
+    default_prefix = "wsgplvm"
+    spectra: Tensor  # N x M
+    weights: Tensor  # N x C labels, NaN where unknown
+    weights_std: Tensor | None  # N x C, 0 where a weight is exact or unknown
+    conditions: Tensor  # N x K, standardised
 
     def __init__(
         self,
@@ -76,6 +90,9 @@ class WSGPLVM(nn.Module):
         latent_dim: int = 2,
         conditions: ArrayLike | None = None,
         interactions: bool = False,
+        noise_scale: ArrayLike | None = None,
+        weights_std: ArrayLike | None = None,
+        name: str | None = None,
         num_latent_inducing: int | None = None,
         num_wavelength_inducing: int | None = None,
         latent_inducing: ArrayLike | None = None,
@@ -90,140 +107,31 @@ class WSGPLVM(nn.Module):
         jitter: float = 1e-6,
     ) -> None:
         super().__init__()
+        self.name = arguments.store_name(name)
         self.latent_dim = whole_number("latent_dim", latent_dim, 0)
-        self.weight_prior, self.latent_prior = weight_prior, latent_prior
-        self._read_data(spectra, weights, conditions)
         self.interactions = arguments.flag("interactions", interactions)
-        self.interaction_centre, self.interaction_spread = data.interaction_scale(self.weights, interactions)
-        inputs = self.latent_dim + self.conditions.shape[1] + len(self.interaction_centre)
+        self.weight_prior = weight_prior
+        self.latent_prior = latent_prior
         arguments.refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
-        arguments.refuse_unused(
-            inputs, "latent_dim is 0", latent_kernel=latent_kernel, latent_inducing=latent_inducing
-        )
-        arguments.refuse_unused(
-            wavelengths is not None,
-            "wavelengths is None",
-            wavelength_kernel=wavelength_kernel,
+        self._read_tables(spectra, weights, conditions)
+        self._check_labels(weights_std, spectra)
+        options = SignalOptions(
+            wavelengths=wavelengths,
+            noise_scale=data.check_noise_scale(noise_scale, self.names.channels),
+            num_latent_inducing=num_latent_inducing,
+            num_wavelength_inducing=num_wavelength_inducing,
+            latent_inducing=latent_inducing,
             wavelength_inducing=wavelength_inducing,
-        )
-        arguments.warn_unused(inputs, "latent_dim is 0", num_latent_inducing=num_latent_inducing)
-        arguments.warn_unused(
-            wavelengths is not None, "wavelengths is None", num_wavelength_inducing=num_wavelength_inducing
-        )
-        latent_count = arguments.inducing_count("latent", num_latent_inducing, latent_inducing)
-        latent_count = latent_count or start.latent_inducing_size(len(self.spectra), inputs)
-        wavelength_count = arguments.inducing_count(
-            "wavelength", num_wavelength_inducing, wavelength_inducing
-        )
-        channels = self.spectra.shape[1]
-        locations = torch.from_numpy(
-            np.zeros((channels, 0)) if wavelengths is None else data.check_wavelengths(wavelengths, channels)
-        )
-        if wavelengths is not None:
-            wavelength_count = wavelength_count or start.wavelength_grid_size(self.spectra, locations)
-        dense = isinstance(wavelength_kernel, KERNEL_LISTS)
-        require_room(self.weights.shape[1], latent_count if inputs else 1, wavelength_count, channels, dense)
-
-        logged = torch.cat([self.conditions, self.interaction_inputs(self.weights)], 1)
-        self.start = start.linear_start(self.spectra, self.weights, logged, self.latent_dim)
-        if latent_inducing is None:
-            points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
-            latent_inducing = start.latent_inducing_points(points, latent_count) if inputs else None
-        if wavelength_inducing is None and wavelengths is not None:
-            wavelength_inducing = start.wavelength_grid(locations, wavelength_count)
-        self.signals = SignalPrior(
-            self.start,
-            latent_inducing=arguments.inducing_points("latent_inducing", latent_inducing, inputs),
-            locations=locations,
-            wavelength_inducing=arguments.inducing_points(
-                "wavelength_inducing", wavelength_inducing, locations.shape[1]
-            ),
             latent_kernel=latent_kernel,
             wavelength_kernel=wavelength_kernel,
             static=static,
             jitter=arguments.jitter(jitter),
         )
-        for name, prior in arguments.hyperpriors(noise_prior, kernel_priors).items():
-            self.signals.hyperparameters.set_prior(name, prior)
-        with isolated():
-            self.signals.hyperparameters.check_priors()
-        self._add_imputed_channels()
-
-    def _read_data(self, spectra: ArrayLike, weights: ArrayLike, conditions: ArrayLike | None) -> None:
-        y = data.check_spectra(spectra)
-        r = as_matrix("weights", aligned_rows("weights", weights, spectra), rows=len(y), column_ok=True)
-        logged = np.zeros((len(y), 0))
-        if conditions is not None:
-            logged = as_matrix(
-                "conditions", aligned_rows("conditions", conditions, spectra), rows=len(y), column_ok=True
-            )
-        self.names = data.Names(
-            data.sample_names(spectra, weights),
-            column_names(weights, r.shape[1]),
-            column_names(spectra, y.shape[1]),
-            column_names(conditions, logged.shape[1]),
-        )
-        self.condition_centre, self.condition_spread = data.condition_scale(logged)
-        logged = (logged - self.condition_centre) / self.condition_spread
-        for name, values in {"spectra": y, "weights": r, "conditions": logged}.items():
-            self.register_buffer(name, torch.from_numpy(values), persistent=False)
-        with isolated():
-            priors = self.priors()
-        if "h" in priors and kind_of(priors["h"]) != "real":
-            raise ValueError("latent_prior must allow every real value, because q(h) is normal.")
-        self.weights = data.check_weights(self.weights, priors["r"])
-        data.check_identified(self.weights, self.names.components)
-
-    def _add_imputed_channels(self) -> None:
-        """The means of q(missing y), which keep the bound in its fast form. Like Z, they are variational."""
-        rows, channels = self.spectra.isnan().nonzero().T
-        self.imputed_unit = self.start.residual_variance**0.5
-        typical = start.thinned(self.spectra).nanmean(0).nan_to_num()
-        self.imputed = nn.Parameter(typical[channels] / self.imputed_unit, requires_grad=len(rows) > 0)
-
-    def interaction_inputs(self, weights: Tensor) -> Tensor:
-        """Standardise the T weights that the latent kernel sees: from ... x C to ... x T."""
-        centre = weights.new_tensor(self.interaction_centre)
-        spread = weights.new_tensor(self.interaction_spread)
-        return (weights[..., : len(centre)] - centre) / spread
-
-    def kernel_inputs(self, latents: Tensor, conditions: Tensor, weights: Tensor) -> Tensor:
-        """Join latents, standardised conditions and weights into the kernel's input, ... x (A + K + T)."""
-        parts = [latents, conditions, self.interaction_inputs(weights)]
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return torch.cat([part.expand(*batch, -1) for part in parts], -1)
-
-    def given(self, site: str) -> Tensor:
-        """The known entries of a site with a value for each row, NaN elsewhere."""
-        if site == "h":
-            return self.spectra.new_full((1, 1), torch.nan).expand(len(self.spectra), self.latent_dim)
-        return self.weights if site == "r" else self.conditions
-
-    def priors(self) -> dict[str, Distribution]:
-        """The prior of each such site. This runs any sample statements in the user's callables."""
-        chosen = {"h": self.latent_prior, "conditions": None, "r": self.weight_prior}
-        return {site: self._prior(site, prior) for site, prior in chosen.items() if self.given(site).shape[1]}
-
-    def _prior(self, site: str, prior: Prior | None) -> Distribution:
-        like = self.given(site)
-        if prior is None:
-            ones = like.new_ones(like.shape[1])
-            if site == "r":
-                return dist.Dirichlet(ones, validate_args=False)
-            return dist.Independent(dist.Normal(0 * ones, ones, validate_args=False), 1, validate_args=False)
-        prior = prior() if callable(prior) and not isinstance(prior, Distribution) else prior
-        return as_row_prior("weight_prior" if site == "r" else "latent_prior", prior, like)
-
-    def plate(self, rows: Tensor | None, subsample_size: int | None) -> tuple[Any, Tensor | None]:
-        """The plate over rows, and their index, which is None for all of them."""
-        if rows is not None and subsample_size is not None:
-            raise ValueError("Give rows or subsample_size, not both.")
-        index = None if rows is None else arguments.row_index(rows, self.spectra)
-        size = len(self.spectra if index is None else index)
-        plate = pyro.plate(
-            "rows", size, subsample_size=subsample_size, dim=-1, device=str(self.spectra.device)
-        )
-        return plate, plate.indices if len(plate.indices) < size else index
+        self._build_signals(options)
+        for parameter, prior in arguments.hyperpriors(noise_prior, kernel_priors).items():
+            self.signals.hyperparameters.set_prior(parameter, prior)
+        self.signals.hyperparameters.check_priors()
+        self.synchronise(starting=True)
 
     def forward(
         self, *, subsample_size: int | None = None, rows: Tensor | None = None, observe: bool = True
@@ -235,51 +143,191 @@ class WSGPLVM(nn.Module):
             rows: Use these rows alone (positions or a mask), as if there were no others.
             observe: False draws new spectra, as ``Predictive`` should for predictive checks.
         """
-        announce("wsgplvm", self)
-        process = self.signals()
-        priors = self.priors()
-        zeros = self.spectra.new_zeros(process.inducing_shape)
-        values = {"u": pyro.sample("u", dist.Normal(zeros, 1.0, validate_args=False).to_event(2))}
+        self.announce()
+        process = self.signals()  # the kernels and the noise
         plate, index = self.plate(rows, subsample_size)
-        keep = slice(None) if index is None else index
-        with plate:
-            for site, prior in priors.items():
-                given, minibatch = self.given(site), index is not None and rows is None
-                prior = RowPrior(prior, given[keep], index, all_given=given, minibatch=minibatch)
-                values[site] = pyro.sample(site, prior)
-            spectra = self.spectra[keep]
-            observed = spectra if observe else None
-            if integrating():
-                likelihood = IntegratedSpectra(self, process, spectra, self.imputed_channels(index), values)
-                return values | {"y": pyro.sample("y", likelihood, obs=observed)}
-            likelihood = Spectra(process, values["u"], *self._inputs(values, keep), spectra.shape[:1])
-            values["y"] = pyro.sample("y", likelihood, obs=observed)
-            if observe and get_mask() is not False:
+        priors = self._row_priors(index, minibatch=index is not None and rows is None)
+        values = {}
+        # The pure signals, as their whitened values at the inducing points.
+        values["u"] = pyro.sample("u", standard_normal(process.inducing_shape, self.spectra))
+        with plate, HonourFixedValues():
+            if "h" in priors:
+                # The conditions that nobody logged, which change the pure signals.
+                values["h"] = pyro.sample("h", priors["h"])
+            if "conditions" in priors:
+                # The logged conditions, which are unknown only where the log has a gap.
+                values["conditions"] = pyro.sample("conditions", priors["conditions"])
+            # How much of each component the sample holds. Known weights keep their values.
+            values["r"] = pyro.sample("r", priors["r"])
+            if self.weights_std is not None:
+                # What the laboratory measured for those weights.
+                measurement = self._measurement(priors["r"], values["r"], index)
+                pyro.sample("labels", measurement, obs=_take(self.weights, index))
+            # The spectra: the weighted sum of the pure signals under those conditions, plus noise.
+            spectra = _take(self.spectra, index)
+            likelihood = self._likelihood(process, priors, values, spectra, index)
+            values["y"] = pyro.sample("y", likelihood, obs=spectra if observe else None)
+            if observe and isinstance(likelihood, Spectra) and get_mask() is not False:
+                # The price of describing the signals by inducing points alone.
                 pyro.factor("trace_correction", likelihood.trace_correction(values["y"]))
         return values
 
-    def _inputs(self, values: dict[str, Tensor], keep: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """The weights and the latent kernel's inputs, with known entries as given whatever the guide drew."""
-        parts = []
-        for site in ROW_SITES:
-            given = self.given(site)[keep]
-            parts.append(torch.where(given.isnan(), values.get(site, given), given))
-        h, conditions, r = parts
-        return r, self.kernel_inputs(h, conditions, r)
+    @property
+    def store_prefix(self) -> str | None:
+        return self.name
 
-    def imputed_channels(self, index: Tensor | None) -> Tensor | None:
-        """The values that stand in for the NaNs of these rows, in reading order."""
-        if not len(self.imputed):
-            return None
-        if index is None:
-            return self.imputed * self.imputed_unit
-        everywhere = torch.zeros_like(self.spectra).masked_scatter(self.spectra.isnan(), self.imputed)
-        return everywhere[index][self.spectra[index].isnan()] * self.imputed_unit
+    @property
+    def noise_scale(self) -> Tensor | None:
+        """Each channel's noise up to a factor (M), or None if all are alike."""
+        return self.signals.noise_scale
+
+    def given(self, site: str) -> Tensor:
+        """Return the exactly known entries of ``h``, ``conditions`` or ``r`` in all N rows, NaN elsewhere."""
+        if site == "h":
+            return self.spectra.new_full((self.spectra.shape[0], self.latent_dim), torch.nan)
+        if site != "r":
+            return self.conditions
+        if self.weights_std is None:
+            return self.weights
+        return self.weights.masked_fill(self.weights_std > 0, torch.nan)
+
+    def priors(self) -> dict[str, Distribution]:
+        """Return the prior of each of those sites. This runs any sample statements in users' callables."""
+        priors: dict[str, Distribution] = {}
+        if self.latent_prior is not None:
+            priors["h"] = as_row_prior("latent_prior", _called(self.latent_prior), self.given("h"))
+        elif self.latent_dim:
+            priors["h"] = standard_normal((self.latent_dim,), self.spectra)
+        if self.conditions.shape[1]:
+            priors["conditions"] = standard_normal(self.conditions.shape[1:], self.spectra)
+        if self.weight_prior is not None:
+            priors["r"] = as_row_prior("weight_prior", _called(self.weight_prior), self.weights)
+        else:
+            priors["r"] = flat_dirichlet(self.weights.shape[1], self.weights)
+        return priors
+
+    def plate(self, rows: Tensor | None, subsample_size: int | None) -> tuple[Any, Tensor | None]:
+        """Return the plate over rows, and their index, which is None for all of them."""
+        if rows is not None and subsample_size is not None:
+            raise ValueError("Give rows or subsample_size, not both.")
+        index = None if rows is None else arguments.row_index(rows, self.spectra)
+        size = len(self.spectra if index is None else index)
+        device = str(self.spectra.device)
+        plate = pyro.plate("rows", size, subsample_size=subsample_size, dim=-1, device=device)
+        return plate, plate.indices if plate.subsample_size < size else index
+
+    def interaction_inputs(self, weights: Tensor) -> Tensor:
+        """Standardise the T weights that the latent kernel sees: from ... x C to ... x T."""
+        centre = weights.new_tensor(self.interaction_centre)
+        spread = weights.new_tensor(self.interaction_spread)
+        return (weights[..., : len(self.interaction_centre)] - centre) / spread
+
+    def kernel_inputs(self, latents: Tensor, conditions: Tensor, weights: Tensor) -> Tensor:
+        """Join latents, standardised conditions and weights into the kernel's input, ... x (A + K + T)."""
+        parts = [latents, conditions]
+        if self.interactions:
+            parts.append(self.interaction_inputs(weights))
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+
+    def _row_priors(self, index: Tensor | None, *, minibatch: bool) -> dict[str, RowPrior]:
+        """Return the priors of these rows, which keep the known entries."""
+        priors = {}
+        for site, prior in self.priors().items():
+            given = self.given(site)
+            priors[site] = RowPrior(prior, _take(given, index), index, all_given=given, minibatch=minibatch)
+        return priors
+
+    def _measurement(self, prior: RowPrior, r: Tensor, index: Tensor | None) -> labels.Labels:
+        """Return the distribution of these rows' labels, given their true weights."""
+        assert self.weights_std is not None
+        std = _take(self.weights_std, index)
+        variance = labels.label_variances(_take(self.weights, index), std, fractions=prior.kind == "simplex")
+        return labels.Labels(r, variance)
+
+    def _likelihood(
+        self,
+        process: Process,
+        priors: dict[str, RowPrior],
+        values: dict[str, Tensor],
+        spectra: Tensor,
+        index: Tensor | None,
+    ) -> Spectra | IntegratedSpectra:
+        """Return the distribution of these rows' spectra, or its stand-in under ``CollapsedELBO``."""
+        if integrating():
+            return IntegratedSpectra(self, process, spectra, index, dict(values))
+        held = {site: prior.with_known_entries(values[site]) for site, prior in priors.items()}
+        absent = spectra[:, :0]
+        inputs = self.kernel_inputs(held.get("h", absent), held.get("conditions", absent), held["r"])
+        return Spectra(process, values["u"], held["r"], inputs, spectra.shape[:1])
+
+    def _read_tables(self, spectra: ArrayLike, weights: ArrayLike, conditions: ArrayLike | None) -> None:
+        """Check the tables' shapes, and keep their values and names."""
+        y = data.check_spectra(spectra)
+        r = data.row_table("weights", weights, spectra, len(y))
+        logged = np.zeros((len(y), 0))
+        if conditions is not None:
+            logged = data.row_table("conditions", conditions, spectra, len(y))
+        self.names = data.Names(
+            samples=data.sample_names(spectra, weights),
+            components=column_names(weights, r.shape[1]),
+            channels=column_names(spectra, y.shape[1]),
+            conditions=column_names(conditions, logged.shape[1]),
+        )
+        self.condition_centre, self.condition_spread = data.condition_scale(logged)
+        logged = (logged - self.condition_centre) / self.condition_spread
+        for name, values in {"spectra": y, "weights": r, "conditions": logged}.items():
+            self.register_buffer(name, torch.from_numpy(values), persistent=False)
+        self.prepared = PreparedSpectra()
+
+    def _check_labels(self, weights_std: ArrayLike | None, spectra: ArrayLike) -> None:
+        """Check the priors, and the labels against them."""
+        with isolated():
+            priors = self.priors()
+        if "h" in priors and kind_of(priors["h"]) != "real":
+            raise ValueError("latent_prior must allow every real value, because q(h) is normal.")
+        std = None
+        if weights_std is None:
+            self.weights = data.check_weights(self.weights, priors["r"])
+        else:
+            weights_std = data.aligned_errors(weights_std, self.names.components, spectra)
+            self.weights, std = labels.read_labels(self.weights, weights_std, priors["r"])
+        self.register_buffer("weights_std", std, persistent=False)
+        data.check_identified(self.weights, self.names.components)
+        scale = data.interaction_scale(self.weights, self.interactions)
+        self.interaction_centre, self.interaction_spread = scale
+
+    def _build_signals(self, options: SignalOptions) -> None:
+        """Lay out the inducing points, and start the signals' prior from a linear fit."""
+        known_inputs = torch.cat([self.conditions, self.interaction_inputs(self.weights)], 1)
+        inputs = self.latent_dim + known_inputs.shape[1]
+        layout = options.layout(
+            self.spectra, self.weights.shape[1], inputs, self.prepared.blocks(self.spectra)
+        )
+        self.start = start.linear_start(
+            options.level(self.spectra), self.weights, known_inputs, self.latent_dim
+        )
+        points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
+        self.signals = options.signal_prior(layout, self.start, points)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state_dict.pop(f"{prefix}imputed", None)  # the first release filled gaps with parameters
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "WSGPLVM":
         """Copies have their own parameters, and share the data, which never change."""
         for shared in (self.spectra, self.names, self.start):
             memo.setdefault(id(shared), shared)
-        duplicate = memo[id(self)] = object.__new__(type(self))
-        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        duplicate = object.__new__(type(self))
+        memo[id(self)] = duplicate
+        vars(duplicate).update(copy.deepcopy(self.__getstate__(), memo))
         return duplicate
+
+
+def _take(table: Tensor, index: Tensor | None) -> Tensor:
+    return table if index is None else table[index]
+
+
+def _called(prior: Prior) -> Any:
+    """Pyro's distributions are callable too, but calling one draws from it."""
+    return prior() if callable(prior) and not isinstance(prior, Distribution) else prior

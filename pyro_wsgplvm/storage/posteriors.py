@@ -30,7 +30,7 @@ _FAMILIES = {
     name: getattr(families, name)
     for name in ("Normal", "LogNormal", "Gamma", "MultivariateNormal", "Dirichlet", "Classes", "Presence")
 }
-_DATA = ("weights", "conditions", "condition_centre", "condition_spread", "imputed_unit")
+_DATA = ("weights", "conditions", "condition_centre", "condition_spread")
 
 
 def pack(posterior: Posterior) -> Tree:
@@ -83,7 +83,7 @@ def unpack(tree: Tree, **handwritten: Any) -> Posterior:
 def _pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
     signals = model.signals
     return {
-        **{name: getattr(model, name) for name in ("spectra", "latent_dim", "imputed", *_DATA)},
+        **{name: getattr(model, name) for name in ("spectra", "latent_dim", *_DATA)},
         **{name: getattr(signals, name) for name in ("locations", "latent_inducing", "wavelength_inducing")},
         "jitter": signals.jitter,
         "names": dict(vars(model.names)),
@@ -113,7 +113,7 @@ def _unpack_model(tree: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
     for name in _DATA:
         setattr(model, name, tree[name])
     model.names, model.start = Names(**tree["names"]), LinearStart(**tree["start"])
-    model.imputed.data, model.signals.latent_inducing.data = tree["imputed"], tree["latent_inducing"]
+    model.signals.latent_inducing.data = tree["latent_inducing"]
     restore_signals(model.signals, tree["signals"], passed)
     return model
 

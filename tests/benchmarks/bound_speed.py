@@ -17,7 +17,7 @@ from methods import paper_model
 from threadpoolctl import threadpool_limits
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.gp.process import WAVELENGTH_JITTER
+from pyro_wsgplvm.gp.wavelengths import WAVELENGTH_JITTER
 from pyro_wsgplvm.model.divergence import analytic_divergence
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.row_moments import row_moments

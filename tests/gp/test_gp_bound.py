@@ -10,9 +10,12 @@ from torch.testing import assert_close
 
 from pyro_wsgplvm.gp import statistics
 from pyro_wsgplvm.gp.bound import data_term, optimal_inducing, signal_moments, total_variance
+from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.gp.kernels import RBF
-from pyro_wsgplvm.gp.process import LatentBasis, Process, WavelengthBasis
+from pyro_wsgplvm.gp.observations import Observations
+from pyro_wsgplvm.gp.process import LatentBasis, Process
 from pyro_wsgplvm.gp.statistics import RowMoments, summarise
+from pyro_wsgplvm.gp.wavelengths import DetailedBasis, WavelengthBasis
 
 LATENT = [(1.3, [1.2, 1.7]), (0.7, [1.6, 1.3])]
 WAVELENGTH = [(1.0, [1.1]), (1.4, [1.6])]
@@ -77,11 +80,11 @@ def make_rows(structure, count=5):
     )
 
 
-def sums(process, rows, make=tensor, imputed=None):
+def sums(process, rows, make=tensor):
     y, mean, second, loc, scale = rows
     second = make(second)
     moments = RowMoments(make(mean), (second + second.mT) / 2, make(loc), make(scale**2))
-    return summarise(process, moments, tensor(y), None if imputed is None else make(imputed))
+    return summarise(process, moments, y if isinstance(y, Observations) else tensor(y))
 
 
 class Leaves(list):
@@ -164,12 +167,12 @@ def test_chunks_change_neither_value_nor_gradient(monkeypatch, structure, quadra
     def evaluate():
         leaves = Leaves()
         process = make_process(structure, quadrature, leaves)
-        value = data_term(process, sums(process, rows, leaves, imputed=[0.1, -0.4, 0.9, 0.3]))
+        value = data_term(process, sums(process, rows, leaves))
         return value, torch.autograd.grad(value, leaves, allow_unused=True, materialize_grads=True)
 
     whole = evaluate()
     monkeypatch.setattr(statistics, "CHUNK_NUMBERS", 1)
-    assert statistics._chunk_rows(make_process(structure, quadrature), 4) < 20
+    assert statistics.FEWEST_CHUNK_ROWS < 20
     assert_close(evaluate(), whole, rtol=1e-9, atol=1e-9)
 
 
@@ -185,11 +188,10 @@ def test_any_other_inducing_posterior_is_worse(wavelength):
         assert data_term(process, totals, replace(q, scale=change * q.scale)) < best
 
 
-@pytest.mark.parametrize("wavelength", [0, 1, 2])
-def test_inducing_posterior_agrees_with_a_dense_normal(wavelength):
-    structure = (1, wavelength, True)
-    process = make_process(structure)
-    q = optimal_inducing(process, sums(process, make_rows(structure)))
+@pytest.mark.parametrize("channels", ["independent", "smooth", "by component", "detailed"])
+def test_inducing_posterior_agrees_with_a_dense_normal(channels):
+    process, _ = channel_case(channels, scaled=True)
+    q = optimal_inducing(process, sums(process, make_rows((1, 0, True))))
     identity = torch.eye(q.loc.numel()).double()
     noise = identity.reshape(-1, *q.loc.shape)
     root = (q.colour(noise) - q.loc).flatten(1)
@@ -225,3 +227,133 @@ def test_feature_slopes_match_autograd(structure, quadrature):
     assert_close(features, basis.features(h))
     jacobian = torch.autograd.functional.jacobian(lambda x: basis.features(x).sum(0), h)
     assert_close(slopes, jacobian.permute(2, 3, 0, 1))
+
+
+NOISE_SCALE = np.array([0.5, 3.0, 1.2, 2.0])
+RELATIVE_NOISE = NOISE_SCALE / np.exp(np.log(NOISE_SCALE).mean())
+WHITE = 0.3
+channel_models = pytest.mark.parametrize("channels", ["independent", "smooth", "by component", "detailed"])
+either_noise = pytest.mark.parametrize("scaled", [False, True], ids=["white noise", "noise scale"])
+
+
+def channel_case(channels, scaled, make=tensor, grid=WAVELENGTH_INDUCING[:2]):
+    """A process and its oracle, for each treatment of the channels."""
+    structure = (1, {"independent": 0, "by component": 2}.get(channels, 1), True)
+    process = make_process(structure, make=make)
+    dense = replace(dense_gp(structure), noise_scale=NOISE_SCALE if scaled else 1.0)
+    basis = replace(process.wavelength, noise_scale=tensor(NOISE_SCALE) if scaled else None)
+    shape = RELATIVE_NOISE**2 if scaled else np.ones(4)
+    if channels == "independent":
+        dense.wavelength_kernels = [oracle.white_with(shape)] * 2
+    if channels == "detailed":
+        basis = DetailedBasis(
+            basis.kernels, tensor(grid), basis.locations, basis.noise_scale, white=make(WHITE)
+        )
+        smooth = oracle.projected(oracle.rbf(*WAVELENGTH[0]), grid)
+        dense.wavelength_kernels = [lambda x, z: smooth(x, z) + oracle.white_with(WHITE * shape)(x, z)] * 2
+        dense.wavelength_inducing = WAVELENGTHS
+        dense.unexplained = 1 - np.diag(smooth(WAVELENGTHS, WAVELENGTHS))
+    return replace(process, wavelength=basis), dense
+
+
+def gappy_rows():
+    """Two channels share their gaps, and one row is empty."""
+    rows = make_rows((1, 0, True), count=7)
+    rows[0][[0, 0, 2, 2, 3], [1, 3, 1, 3, 0]] = np.nan
+    rows[0][5] = np.nan
+    return rows
+
+
+@channel_models
+@either_noise
+def test_each_treatment_of_the_channels_matches_the_oracle(channels, scaled):
+    process, dense = channel_case(channels, scaled)
+    rows = make_rows((1, 0, True))
+    totals = sums(process, rows)
+    q = optimal_inducing(process, totals)
+    assert data_term(process, totals).item() == pytest.approx(dense.data_term(*rows), rel=1e-8)
+    assert_close(data_term(process, totals, q), data_term(process, totals))
+
+    r = np.array([[1.0, 0.0], [0.3, 0.7]])
+    h = rows[3][:2]
+    mean, variance = signal_moments(process, q, tensor(r), tensor(h))
+    np.testing.assert_allclose([mean, variance], dense.predict(dense.sums(*rows, 20), r, h), atol=1e-7)
+    in_noise_units = variance * (process.noise / process.channel_noise) ** 2
+    assert_close(total_variance(process, q, tensor(r), tensor(h)), in_noise_units.sum(1))
+
+
+@channel_models
+@either_noise
+def test_gaps_are_left_out(channels, scaled):
+    process, dense = channel_case(channels, scaled)
+    rows = gappy_rows()
+    totals = sums(process, rows)
+    q = optimal_inducing(process, totals)
+    r, h = rows[1][:2], rows[3][:2]
+    mean, _ = signal_moments(process, q, tensor(r), tensor(h))
+    np.testing.assert_allclose(mean, dense.predict(dense.sums(*rows, 20), r, h)[0], atol=1e-7)
+
+    def half_log_det(y):
+        k_uu, _, _, xi2 = dense.sums(y, *rows[1:], 20)
+        return 0.5 * np.linalg.slogdet(k_uu + xi2 / dense.noise_variance)[1]
+
+    expected = dense.data_term(*rows)
+    assert data_term(process, totals, q) < expected
+    if channels != "independent":  # the spread of q(u) is charged as if the rows with any data were complete
+        completed = np.where(np.isnan(rows[0]).all(1, keepdims=True), np.nan, np.ones((7, 4)))
+        expected += half_log_det(rows[0]) - half_log_det(completed)
+        assert data_term(process, totals, q) > expected
+    assert data_term(process, totals).item() == pytest.approx(expected, rel=1e-8)
+
+
+@channel_models
+@pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])
+def test_gradients_hold_for_each_treatment_of_the_channels(channels, gaps):
+    def function(make):
+        process, _ = channel_case(channels, True, make)
+        return data_term(process, sums(process, gappy_rows() if gaps else make_rows((1, 0, True)), make))
+
+    assert_gradients_match_differences(function)
+
+
+def test_the_statistics_of_rows_with_gaps_add_and_subtract():
+    process, _ = channel_case("independent", True)
+    rows = gappy_rows()
+    blocks = ChannelBlocks.of(tensor(rows[0]))
+
+    def part(index):
+        spectra = Observations.of(process.wavelength, tensor(rows[0][index]), blocks)
+        return sums(process, (spectra, *(values[index] for values in rows[1:])))
+
+    first, rest = part(slice(2)), part(slice(2, None))
+    whole = sums(process, rows)
+    assert_close(data_term(process, first + rest), data_term(process, whole))
+    assert_close(data_term(process, whole - first), data_term(process, rest))
+    with pytest.raises(ValueError, match="share their blocks"):
+        first + sums(process, make_rows((1, 0, True)))
+
+
+@either_noise
+def test_fewer_rows_than_channels_reduce_exactly(scaled):
+    process, dense = channel_case("independent", scaled)
+    y, *moments = make_rows((1, 0, True), count=3)
+    reduced = Observations.of(process.wavelength, tensor(y), None).reduced(process.wavelength)
+    assert reduced.values.shape == (3, 3)
+    found = data_term(process, sums(process, (reduced, *moments)))
+    assert found.item() == pytest.approx(dense.data_term(y, *moments), rel=1e-8)
+
+
+@pytest.mark.parametrize("grid", [WAVELENGTH_INDUCING[:2], WAVELENGTHS + 0.1], ids=["few points", "as many"])
+def test_detail_is_kept_at_the_channels_and_uncertain_between_them(grid):
+    process, dense = channel_case("detailed", False, grid=grid)
+    rows = make_rows((1, 0, True))
+    q = optimal_inducing(process, sums(process, rows))
+    r, h = rows[1][:2], rows[3][:2]
+    places = np.array([[-1.0], WAVELENGTHS[2], [1.9], WAVELENGTHS[0]])
+    smooth = oracle.projected(oracle.rbf(*WAVELENGTH[0]), grid)
+    elsewhere = replace(dense, wavelengths=places, unexplained=1 - np.diag(smooth(places, places)))
+    np.testing.assert_allclose(
+        signal_moments(process, q, tensor(r), tensor(h), tensor(places)),
+        elsewhere.predict(dense.sums(*rows, 20), r, h),
+        atol=1e-7,
+    )

@@ -6,9 +6,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pyro_wsgplvm.gp import expectations
+from pyro_wsgplvm.gp import expectations, powers
 from pyro_wsgplvm.gp.expectations import expected_kernel, expected_products, quadrature_rule
+from pyro_wsgplvm.gp.features import expected_features
 from pyro_wsgplvm.gp.kernels import RBF, whitener
+from pyro_wsgplvm.gp.process import LatentBasis
+from pyro_wsgplvm.gp.psi import PsiStatistics
 
 rng = np.random.default_rng(0)
 INDUCING, LOC = torch.tensor(rng.normal(size=(4, 2))), torch.tensor(rng.normal(size=(5, 2)))
@@ -62,25 +65,42 @@ def test_without_variance_the_expectations_are_kernel_values(other):
     )
 
 
+@pytest.mark.parametrize("static", [None, 0.7])
+def test_the_single_step_agrees_with_the_plain_formulas(static):
+    kernel = KERNELS[0]
+    static = None if static is None else torch.tensor(static).double()
+    mean, products = PsiStatistics.apply(
+        WEIGHTS, LOC, VARIANCE, INDUCING, kernel.lengthscale, kernel.variance, static, 1e-3
+    )
+    white = whitener(kernel, INDUCING, 1e-3)
+    assert_close(mean[:, -4:], expected_kernel(kernel, INDUCING, LOC, VARIANCE) @ white.T)
+    plain = expected_products(kernel, kernel, INDUCING, LOC, VARIANCE, WEIGHTS)
+    assert_close(products[:, -4:, -4:], white @ plain @ white.T)
+    if static is not None:
+        assert_close(products[:, 0], static.sqrt() * WEIGHTS.T @ mean)
+
+
 @pytest.mark.parametrize("learn_weights", [True, False])
+@pytest.mark.parametrize("columns", [1, 3])
 @pytest.mark.parametrize("kept", [0, 10**6], ids=["recomputed", "kept"])
 def test_the_written_backward_pass_matches_finite_differences_over_several_blocks(
-    monkeypatch, learn_weights, kept
+    monkeypatch, learn_weights, columns, kept
 ):
-    monkeypatch.setattr(expectations, "KEPT_NUMBERS", kept)
-    monkeypatch.setattr(expectations, "CACHE_NUMBERS", 1)
+    monkeypatch.setattr(powers, "KEPT_NUMBERS", kept)
+    monkeypatch.setattr(powers, "CACHE_NUMBERS", 1)
 
-    def products(lengthscale, inducing, loc, variance, weights):
-        kernel = RBF(KERNELS[0].variance, lengthscale)
-        return expected_products(kernel, kernel, inducing, loc, variance, weights)
+    def statistics(*inputs):
+        return PsiStatistics.apply(*inputs, 1e-3)
 
-    inputs = [KERNELS[0].lengthscale, INDUCING, *(part.repeat(15, 1) for part in (LOC, VARIANCE, WEIGHTS))]
-    assert_close(products(*inputs), 15 * products(*inputs[:2], LOC, VARIANCE, WEIGHTS))
+    rows = [WEIGHTS[:, :columns], LOC, VARIANCE]
+    shared = [INDUCING, KERNELS[0].lengthscale, KERNELS[0].variance, KERNELS[1].variance]
+    inputs = [*(part.repeat(15, 1) for part in rows), *shared]
+    assert_close(statistics(*inputs)[1], 15 * statistics(*rows, *shared)[1])
     inputs = [part.clone().requires_grad_() for part in inputs]
-    inputs[-1].requires_grad_(learn_weights)
+    inputs[0].requires_grad_(learn_weights)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        assert torch.autograd.gradcheck(products, inputs, fast_mode=True)
+        assert torch.autograd.gradcheck(statistics, inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize("dimensions", range(1, 9))
@@ -92,16 +112,19 @@ def test_quadrature_has_the_moments_of_a_standard_normal(dimensions):
 
 
 def test_an_evaluation_in_inference_mode_does_not_spoil_later_gradients():
+    def products(inducing):
+        basis = LatentBasis((KERNELS[0],), inducing, None, 1e-6)
+        return expected_features(basis, LOC, VARIANCE, WEIGHTS[:, :, None, None]).products
+
     def slope():
         inducing = INDUCING.clone().requires_grad_()
-        products = expected_products(KERNELS[0], KERNELS[0], inducing, LOC, VARIANCE, WEIGHTS)
-        return torch.autograd.grad(products.sum(), inducing)
+        return torch.autograd.grad(products(inducing).sum(), inducing)
 
     expected = slope()
     expectations.upper_triangle.cache_clear()
     try:
         with torch.inference_mode():
-            expected_products(KERNELS[0], KERNELS[0], INDUCING, LOC, VARIANCE, WEIGHTS)
+            products(INDUCING)
         assert_close(slope(), expected)
     finally:
         expectations.upper_triangle.cache_clear()

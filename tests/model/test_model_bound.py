@@ -11,7 +11,6 @@ import pytest
 import torch
 from pyro.contrib.gp import kernels
 from scipy import stats
-from scipy.optimize import minimize
 from small_models import (
     SMOOTH,
     VARIANTS,
@@ -223,21 +222,11 @@ def test_partly_known_rows_share_out_the_remainder():
     assert bound(*make_case(weights)) == pytest.approx(dense_bound(dense_gp({}), weights), rel=1e-8)
 
 
-@pytest.mark.parametrize("options", [{}, ON_AXIS], ids=["independent", "smooth"])
-def test_missing_channels_get_a_normal_of_their_own(options):
+def test_missing_channels_are_left_out():
     y = spectra()
     y[[0, 0, 5], [1, 3, 2]] = np.nan
-    model, guide = make_case(y=y, **options)
-    dense, filled = dense_gp(options), y.copy()
-    filled[np.isnan(y)] = model.imputed_channels(None).detach().numpy()
-    entropy_less_spread = 3 * (stats.norm(scale=0.6).entropy() - 0.5)
-    assert bound(model, guide) == pytest.approx(dense_bound(dense, y=filled) + entropy_less_spread, rel=1e-8)
-
-    def loss(values):
-        model.imputed.data = torch.tensor(values)
-        return -bound(model, guide), gradients(model, guide)["model.imputed"].numpy()
-
-    assert -minimize(loss, np.zeros(3), jac=True, tol=1e-3).fun < dense_bound(dense, y=y)
+    assert bound(*make_case(y=y)) == pytest.approx(dense_bound(dense_gp({}), y=y), rel=1e-8)
+    assert bound(*make_case(y=y, **ON_AXIS)) < dense_bound(dense_gp(ON_AXIS), y=y)
 
 
 @pytest.mark.parametrize("options", VARIANTS)
@@ -251,7 +240,6 @@ def test_some_rows_alone_are_a_model_of_those_rows(options):
         known_weights()[rows], y[rows], weight_prior=dist.Dirichlet(prior[rows]), **options
     )
     part.signals = model.signals
-    part.imputed.data = model.imputed_channels(None).detach()[[2, 0]] / part.imputed_unit
     its_guide.load_state_dict({name: value[rows] for name, value in guide.state_dict().items()})
     for same in (rows, [-2, 0, 2, 1], np.isin(range(7), rows)):
         assert bound(model, guide, rows=same) == pytest.approx(bound(part, its_guide), rel=1e-10)

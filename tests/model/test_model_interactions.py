@@ -2,9 +2,11 @@
 
 import numpy as np
 import oracle
+import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import MCMC, NUTS, Predictive
+from scipy import special, stats
 from small_models import (
     KNOWN,
     WAVELENGTHS,
@@ -13,6 +15,7 @@ from small_models import (
     known_weights,
     make_model,
     make_pair,
+    mean_and_error,
     spectra,
     stock_bound,
 )
@@ -66,9 +69,39 @@ def test_trace_elbo_agrees_with_the_collapsed_bound():
     assert_averages_to(stock_bound(model, guide, rows=LABELLED), bound(model, guide, rows=LABELLED))
 
 
-def test_unknown_rows_are_refused_by_name():
+def test_unknown_rows_match_the_oracle_within_monte_carlo_error():
+    model, guide = make_pair(two_fractions(), latent_dim=0, interactions=True, jitter=0.0)
+    guide.families["r"].log_total.data.fill_(2.0)
+    q = guide.distributions()["r"]
+    dense = dense_gp(model)
+
+    def sums(row, share):
+        r = np.array([[share, 1 - share]])
+        inputs = (r[:, :1] - model.interaction_centre) / model.interaction_spread
+        return dense.sums(spectra()[[row]], *oracle.exact_moments(r), inputs, 0 * inputs, order=1)
+
+    terms = [(1.0, sums(row, two_fractions()[row, 0])) for row in LABELLED]
+    entropy = 0.0
+    for row in range(KNOWN, 7):
+        first, second = q.alpha[row].tolist()
+        nodes, masses = special.roots_jacobi(20, second - 1, first - 1)
+        terms += [
+            (mass / masses.sum(), sums(row, (node + 1) / 2)) for node, mass in zip(nodes, masses, strict=True)
+        ]
+        entropy += stats.beta(first, second).entropy()
+    k_uu = terms[0][1][0]
+    totals = [sum(mass * parts[number] for mass, parts in terms) for number in (1, 2, 3)]
+    expected = dense.data_term_of_sums(spectra(), k_uu, *totals) + entropy
+    assert_averages_to(
+        mean_and_error([bound(model, guide, num_draws=4000) for _ in range(8)]), expected, 0.02
+    )
+    assert ws.CollapsedELBO().methods(model, guide)["r moments"] == "monte carlo"
+
+
+def test_unknown_classes_are_refused_by_name():
+    prior = dist.OneHotCategorical(torch.ones(3))
     with pytest.raises(ValueError, match="interactions=True"):
-        bound(*make_pair(interactions=True))
+        bound(*make_pair(known_weights("classes"), weight_prior=prior, interactions=True))
 
 
 def test_nuts_and_predictive_run_on_all_rows():

@@ -28,6 +28,7 @@ from small_models import (
 from torch.testing import assert_close
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.model.elbo import row_divergence
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments
 
 ANALYTIC, MONTE_CARLO = "analytic", "monte carlo"
@@ -98,7 +99,7 @@ def divergence_and_draws(model, guide, name, **arguments):
     q, prior = site(guide, name, **arguments)["fn"], site(model, name, **arguments)["fn"]
     with torch.no_grad():
         draws = q.sample((4000,))
-        found, _ = ws.CollapsedELBO(num_draws=4000)._divergence(q, prior)
+        found, _ = row_divergence(q, prior, num_draws=4000)
         return found.numpy(), *mean_and_error(q.log_prob(draws) - prior.log_prob(draws))
 
 
@@ -320,4 +321,4 @@ def test_registered_moments_replace_draws():
     assert ws.CollapsedELBO().methods(model, wrapped)["r moments"] == MONTE_CARLO
     ws.register_moments(Wrapped)(lambda own: analytic_moments(own.base_dist))
     assert ws.CollapsedELBO().methods(model, wrapped)["r moments"] == ANALYTIC
-    assert_close(wrapped.statistics(wrapped.process()), plain.statistics(plain.process()))
+    assert_close(vars(wrapped.statistics(wrapped.process())), vars(plain.statistics(plain.process())))

@@ -142,7 +142,8 @@ def test_the_file_from_the_first_release_still_opens():
     for name in ("elbo", "weights", "weights_std", "conditions", "signals", "reconstruction"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
     np.testing.assert_allclose(found["new weights"], expected["new weights"], atol=1e-3)
-    assert ws.Posterior(*posterior.resume()).elbo == pytest.approx(expected["elbo"], rel=1e-6)
+    # Its 12 missing entries were imputed then. Leaving them out tightens the bound by under a nat each.
+    assert 0 < ws.Posterior(*posterior.resume()).elbo - expected["elbo"] < 12
 
 
 def hierarchical(site="centre", boost=1.0):

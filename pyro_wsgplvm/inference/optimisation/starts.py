@@ -103,12 +103,3 @@ def place_other_rows(guide: WSGPLVMGuide, labelled: Tensor) -> None:
         ):
             if site in guide.families:
                 cast(Family, guide.families[site]).start(index, mean, own)
-        _impute(guide, index, solver.reconstruct(estimate.mean))
-
-
-def _impute(guide: WSGPLVMGuide, index: Tensor, reconstruction: Tensor) -> None:
-    model = guide.model
-    if len(model.imputed):
-        missing_rows = model.spectra.isnan().nonzero()[:, 0]
-        gaps = reconstruction[model.spectra[index].isnan()]
-        model.imputed[torch.isin(missing_rows, index)] = gaps / model.imputed_unit

@@ -1,0 +1,219 @@
+"""The signals' prior along the wavelengths, as a matrix W from L standard normals to M channels."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.gp.kernels import Kernel, identity_like, whitener
+
+WAVELENGTH_JITTER = 1e-10  # relative; more would show as noise in spectra that have almost none
+
+
+class Axes(NamedTuple):
+    """The eigendecomposition of W^T W, for the levelled W."""
+
+    values: Tensor  # differentiable; if ``vectors`` is not square, the last is that of all other directions
+    vectors: Tensor  # orthonormal columns, without gradients
+
+
+@dataclass(frozen=True)
+class WavelengthBasis:
+    """Smooth features on inducing wavelengths or, without kernels, one feature for each channel.
+
+    Independent channels have a prior in proportion to their noise, so that the levelled W is the identity.
+    """
+
+    kernels: tuple[Kernel, ...]
+    inducing: Tensor  # L x input dimensions
+    locations: Tensor  # M x input dimensions
+    noise_scale: Tensor | None = None  # M, each channel's noise up to a factor
+
+    @property
+    def size(self) -> int:
+        """L."""
+        return (self.inducing if self.kernels else self.locations).shape[0]
+
+    @cached_property
+    def typical_noise_scale(self) -> Tensor | None:
+        """The geometric mean of ``noise_scale``."""
+        return None if self.noise_scale is None else self.noise_scale.log().mean().exp()
+
+    @cached_property
+    def relative_noise(self) -> Tensor:
+        """Each channel's noise over the typical channel's: M."""
+        if self.noise_scale is None or self.typical_noise_scale is None:
+            return self.locations.new_ones(len(self.locations))
+        return self.noise_scale / self.typical_noise_scale
+
+    def level(self, spectra: Tensor) -> Tensor:
+        """Divide spectra (... x M) by the channels' relative noise."""
+        return spectra if self.noise_scale is None else spectra / self.relative_noise
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """Each kernel's whitened features at the channels: K x M x inducing wavelengths."""
+        return self.smooth_features(self.locations)
+
+    def smooth_features(self, locations: Tensor) -> Tensor:
+        """Return the same at any m locations: K x m x inducing wavelengths."""
+        features = [
+            kernel(locations, self.inducing) @ whitener(kernel, self.inducing, WAVELENGTH_JITTER).T
+            for kernel in self.kernels
+        ]
+        return torch.stack(features)
+
+    @cached_property
+    def levelled_matrix(self) -> Tensor:
+        """``matrix`` with its channels levelled."""
+        return self.level(self.matrix.mT).mT
+
+    @cached_property
+    def prior_variance(self) -> Tensor:
+        """k(lambda, lambda): K x M."""
+        if not self.kernels:
+            return self.relative_noise.square()[None]
+        return torch.stack([kernel(self.locations, diag=True) for kernel in self.kernels])
+
+    @cached_property
+    def explained_variance(self) -> Tensor:
+        """The part of the prior variance that the features carry: K x M."""
+        return self.matrix.square().sum(-1) if self.kernels else self.prior_variance
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """Return spectra in the data's units, from ... x K x rows x L to ... x K x rows x M."""
+        if self.kernels:
+            return coefficients @ self.matrix.mT
+        return coefficients if self.noise_scale is None else coefficients * self.relative_noise
+
+    def project(self, levelled: Tensor) -> Tensor:
+        """Multiply levelled spectra by the levelled W, from K x rows x M to K x rows x L."""
+        return levelled @ self.levelled_matrix if self.kernels else levelled
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.levelled_matrix[0].T @ self.levelled_matrix[0]
+
+    def levelled_gram_times(self, coefficients: Tensor) -> Tensor:
+        """Multiply coefficients (rows x L) by the levelled W^T W of a shared kernel."""
+        return coefficients @ self._gram
+
+    def axes(self) -> Axes:
+        """Decompose the levelled W^T W of a shared kernel."""
+        values, vectors = torch.linalg.eigh(self._gram)
+        return Axes(values, vectors.detach())
+
+    def fill_caches(self) -> None:
+        """Compute the cached parts now, before a step without gradients could be the first to ask."""
+        if self.kernels:
+            _ = self.levelled_matrix, self.explained_variance
+
+    def at(self, locations: Tensor) -> "WavelengthBasis":
+        """Return the same features at other locations, for prediction."""
+        return replace(self, locations=locations, noise_scale=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetailedBasis(WavelengthBasis):
+    """One smooth kernel plus a white term, which keeps the detail that the inducing points cannot follow.
+
+    With V the levelled smooth features, the levelled channels have the covariance V V^T + white I. So L is
+    M, and W is the square root sqrt(white) I + V X V^T. It is never formed, and costs what V costs.
+    """
+
+    white: Tensor  # scalar variance
+
+    @property
+    def size(self) -> int:
+        return self.locations.shape[0]
+
+    @cached_property
+    def _core(self) -> Tensor:
+        """X = (sqrt(white) I + R)^-1, where R R^T = white I + V^T V."""
+        identity = identity_like(self._gram)
+        factor = torch.linalg.cholesky(self.white * identity + self._gram)
+        return torch.linalg.solve_triangular(self.white.sqrt() * identity + factor, identity, upper=False)
+
+    def _times_root(self, rows: Tensor, core: Tensor) -> Tensor:
+        smooth = self.levelled_matrix[0]
+        return self.white.sqrt() * rows + ((rows @ smooth) @ core) @ smooth.T
+
+    @cached_property
+    def _white_variance(self) -> Tensor:
+        return self.white * self.relative_noise.square()
+
+    @cached_property
+    def prior_variance(self) -> Tensor:
+        return self.kernels[0](self.locations, diag=True)[None] + self._white_variance
+
+    @cached_property
+    def explained_variance(self) -> Tensor:
+        return self.matrix.square().sum(-1) + self._white_variance
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        return self._times_root(coefficients, self._core.T) * self.relative_noise
+
+    def project(self, levelled: Tensor) -> Tensor:
+        return self._times_root(levelled, self._core)
+
+    def levelled_gram_times(self, coefficients: Tensor) -> Tensor:
+        return self.project(self._times_root(coefficients, self._core.T))
+
+    def axes(self) -> Axes:
+        with torch.no_grad():
+            # W maps the span of V to itself, and merely scales every other direction.
+            span, triangle = torch.linalg.qr(self.levelled_matrix[0])
+            root = self.white.sqrt() * identity_like(triangle) + triangle @ self._core @ triangle.T
+            vectors = span @ torch.linalg.eigh(root.T @ root).eigenvectors
+        values = torch.linalg.eigvalsh(self._gram) + self.white
+        if len(values) < self.size:
+            values = torch.cat([values, self.white[None]])
+        return Axes(values, vectors)
+
+    def fill_caches(self) -> None:
+        _ = self._core, self.explained_variance
+
+    def smooth_part(self) -> Tensor:
+        """Return V^T W^-T, which maps u to the mean coefficients of the smooth features alone."""
+        within_span = self.white.sqrt() * identity_like(self._gram) + self._core @ self._gram
+        return torch.linalg.solve(within_span.T, self.levelled_matrix[0].T)
+
+    def at(self, locations: Tensor) -> WavelengthBasis:
+        return _Resampled(self.kernels, self.inducing, locations, source=self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Resampled(WavelengthBasis):
+    """A ``DetailedBasis`` at other locations. Its detail is known only at the data's channels."""
+
+    source: DetailedBasis
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    @cached_property
+    def _matches(self) -> tuple[Tensor, Tensor]:
+        """Whether each location is one of the data's channels, and which."""
+        return (self.locations[:, None] == self.source.locations).all(-1).max(1)
+
+    def _at_channels_else(self, at_channels: Tensor, elsewhere: Tensor) -> Tensor:
+        is_channel, channel = self._matches
+        return torch.where(is_channel, at_channels[..., channel], elsewhere)
+
+    @cached_property
+    def prior_variance(self) -> Tensor:
+        elsewhere = self.kernels[0](self.locations, diag=True) + self.source.white
+        return self._at_channels_else(self.source.prior_variance, elsewhere)
+
+    @cached_property
+    def explained_variance(self) -> Tensor:
+        smooth = self.source.smooth_part()
+        elsewhere = ((self.matrix @ (smooth @ smooth.T)) * self.matrix).sum(-1)
+        return self._at_channels_else(self.source.explained_variance, elsewhere)
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        elsewhere = (coefficients @ self.source.smooth_part().T) @ self.matrix.mT
+        return self._at_channels_else(self.source.expand(coefficients), elsewhere)

@@ -1,0 +1,48 @@
+"""Keep what the bound computes from the spectra alone, which is the same at every step of a fit."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.gp.gaps import ChannelBlocks
+from pyro_wsgplvm.gp.observations import Observations
+from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
+
+
+class PreparedSpectra:
+    """A cache for one model. It starts again if the spectra are replaced, moved or changed in place."""
+
+    def __init__(self) -> None:
+        self._source: tuple[Tensor, int] | None = None  # the spectra, and their count of changes
+        self._blocks: ChannelBlocks | None = None
+        self._latest: tuple[list[int] | None, Observations] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies start empty."""
+        return PreparedSpectra, ()
+
+    @torch.inference_mode(False)
+    def blocks(self, spectra: Tensor) -> ChannelBlocks | None:
+        """Return the blocks of the channels of all N x M spectra, or None if they have no gaps."""
+        changes = 0 if spectra.is_inference() else spectra._version  # torch has no public name for it
+        if self._source is None or self._source[0] is not spectra or self._source[1] != changes:
+            self._blocks = ChannelBlocks.of(spectra)
+            self._latest = None
+            self._source = (spectra, changes)
+        return self._blocks
+
+    def whole(self, basis: WavelengthBasis, spectra: Tensor, index: Tensor | None) -> Observations:
+        """Prepare the rows ``index`` (None: all), with all of their channels."""
+        return Observations.of(basis, spectra if index is None else spectra[index], self.blocks(spectra))
+
+    def reduced(self, basis: WavelengthBasis, spectra: Tensor, index: Tensor | None) -> Observations:
+        """Prepare these rows for the bound alone, and keep the result until other rows are asked for."""
+        self.blocks(spectra)
+        rows = None if index is None else index.tolist()
+        if self._latest is not None and self._latest[0] == rows:
+            return self._latest[1]
+        observations = self.whole(basis, spectra, index).reduced(basis)
+        if not torch.is_inference_mode_enabled() and not spectra.requires_grad:
+            self._latest = (rows, observations)
+        return observations
