@@ -191,7 +191,7 @@ class _Path:
         self.rotations = np.zeros((spectra.shape[1], size))
         self.loadings = np.zeros((size, targets.shape[1]))
         # Components beyond the rank would fit rounding error, so they stay zero.
-        usable = min(size, int(np.linalg.matrix_rank(spectra - self.origin, tol=_rounding(spectra))))
+        usable = _rank_up_to(size, spectra - self.origin, _rounding(spectra))
         if usable and np.ptp(targets, axis=0).any():
             # scikit-learn's tolerances are absolute, so it gets data of unit size.
             channel_units = _channel_units(spectra, scale)
@@ -220,6 +220,15 @@ def _channel_units(spectra: Array, scale: bool) -> Array:
     """Return M divisors for the channels. A constant one is not scaled up, which would magnify rounding."""
     spreads = spectra.std(axis=0)
     return np.where(scale & (spreads > _rounding(spectra)), spreads, overall_spread(spectra))
+
+
+def _rank_up_to(limit: int, centred: Array, tolerance: float) -> int:
+    """Return the rank of N x M centred spectra, or `limit` if that is lower."""
+    # A selection of rows has no higher rank than all of them, and nearly always settles it at less cost.
+    selection = centred[:: max(1, len(centred) // (2 * limit))]
+    if np.linalg.matrix_rank(selection, tol=tolerance) >= limit:
+        return limit
+    return min(limit, int(np.linalg.matrix_rank(centred, tol=tolerance)))
 
 
 def _rounding(spectra: Array) -> float:

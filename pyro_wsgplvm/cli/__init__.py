@@ -1,4 +1,4 @@
-"""The ``wsgplvm`` command. Each subcommand imports its libraries when it runs, so that help is quick."""
+"""The ``wsgplvm`` command."""
 
 from pyro_wsgplvm.cli.commands import main
 

@@ -1,4 +1,4 @@
-"""From a table and the flags of ``fit`` to the data of a calibration, refusing what cannot be fitted."""
+"""From spectra and the flags of ``fit`` to the data of a calibration, refusing what cannot be fitted."""
 
 from dataclasses import dataclass
 
@@ -6,54 +6,76 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.cli.console import Console, Refusal
-from pyro_wsgplvm.cli.reading import channel_range
-from pyro_wsgplvm.estimators.folds import replicate_groups, user_groups
-from pyro_wsgplvm.preprocessing import snv, trim
+from pyro_wsgplvm.cli.new_spectra import column_groups, one_hot
+from pyro_wsgplvm.cli.options import Range
+from pyro_wsgplvm.cli.reading import Scans, channel_range
+from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.preprocessing import full_scale_of, in_ranges, is_flat, snv, to_absorbance
 from pyro_wsgplvm.report.study import Calibration
-from pyro_wsgplvm.tables import Table
-from pyro_wsgplvm.tables.messages import listed
-from pyro_wsgplvm.tables.vocabulary import folded
+from pyro_wsgplvm.report.wording import naturally_sorted
+from pyro_wsgplvm.tables import Table, counted, folded, listed
 
 
 @dataclass(frozen=True)
 class Request:
-    """The flags of ``fit``."""
+    """The flags of ``fit``, but for those of the reader. Lists of names are still as they were typed."""
 
-    components: list[str]
+    components: tuple[str, ...]
     classes: str | None
+    exclude: tuple[str, ...]
+    ranges: list[Range]
+    absorbance: bool
     snv: bool
-    wavelength_range: tuple[float | None, float | None] | None
     groups: str | None
-    conditions: list[str]
+    conditions: tuple[str, ...]
     independent: bool
     folds: int
     latent_dims: tuple[int, ...] | None
     max_steps: int | None
     seed: int
+    excel: bool
     jobs: int
 
 
-def gather(table: Table, source: str, request: Request, console: Console) -> Calibration:
-    _refuse_repeats([*request.components, *request.conditions, *filter(None, [request.classes])])
-    prepared = _prepared(table, request)
-    empty = prepared.isna().all(axis=1).to_numpy()
-    if empty.any():
-        console.warn(f"There is no spectrum for {listed(prepared.index[empty])}, so the fit cannot use it.")
+def gather(scans: Scans, request: Request, console: Console) -> Calibration:
+    """Take from the table what the flags ask for."""
+    table = scans.table
+    components = scans.columns_named(request.components)
+    condition_names = scans.columns_named(request.conditions)
+    _refuse_repeats([*components, *condition_names, *filter(None, [request.classes])])
+    kept = scans.kept_rows(request.exclude, console)
+
+    spectra = table.spectra[kept]
+    used = _used_channels(table, request.ranges)
+    full_scale = None
+    if request.absorbance:
+        full_scale = full_scale_of(spectra.to_numpy()[:, used])
+        _note_absorbance(spectra.loc[:, used], full_scale, console)
+        spectra = pd.DataFrame(to_absorbance(spectra.to_numpy(), full_scale), spectra.index, spectra.columns)
+    prepared = _scaled(spectra.loc[:, used]) if request.snv else spectra.loc[:, used]
+    if len(request.ranges) > 1:
+        spectra = spectra.loc[:, used]
+    usable = prepared.notna().any(axis=1).to_numpy()
+    if not usable.all():
+        console.warn(f"There is no spectrum for {listed(prepared.index[~usable])}, so the fit cannot use it.")
+
     if request.classes is None:
-        known = _varying(table.numbers(request.components), ~empty)
+        known = _varying(table.numbers(components)[kept], usable)
     else:
-        known = _one_hot(table.labels(request.classes), ~empty)
-    conditions = _varying(table.numbers(request.conditions), ~empty) if request.conditions else None
+        known = _classes(table.labels(request.classes)[kept], usable)
+    conditions = _varying(table.numbers(condition_names)[kept], usable) if condition_names else None
     return Calibration(
-        source=source,
-        samples=table.spectra.index.to_numpy(dtype=object),
-        spectra=table.spectra.reset_index(drop=True),
+        source=scans.source,
+        samples=scans.samples[kept],
+        row_numbers=scans.row_numbers[kept],
+        spectra=spectra.reset_index(drop=True),
         prepared=prepared.reset_index(drop=True),
         unit=table.unit,
         known=known,
         class_column=request.classes,
         conditions=conditions,
-        groups=_groups(table, known, request, console),
+        groups=_groups(scans, kept, known, request, console),
+        full_scale=full_scale,
     )
 
 
@@ -63,25 +85,51 @@ def _refuse_repeats(names: list[str]) -> None:
         raise Refusal(f"The column {names[repeated.argmax()]!r} is named twice. Give each column one role.")
 
 
-def _prepared(table: Table, request: Request) -> pd.DataFrame:
-    low, high = request.wavelength_range or (None, None)
-    try:
-        spectra = trim(table.spectra, table.wavelengths, low=low, high=high)[0]
-    except ValueError:
-        available = channel_range(table.wavelengths, table.unit)
-        raise Refusal(f"No channel lies within --wavelength-range. The table has {available}.") from None
-    if not request.snv:
-        return spectra
-    flat = (spectra.max(axis=1) == spectra.min(axis=1)).to_numpy()
+def _used_channels(table: Table, ranges: list[Range]) -> np.ndarray:
+    """Mark the table's channels that lie in any of the ranges, each of which must hold some."""
+    used = np.full(len(table.wavelengths), not ranges)
+    for one_range in ranges:
+        try:
+            used |= in_ranges(table.wavelengths, one_range)
+        except ValueError:
+            raise Refusal(
+                f"No channel lies within --wavelength-range {typed_range(one_range)}. "
+                f"The table has {channel_range(table.wavelengths, table.unit)}."
+            ) from None
+    return used
+
+
+def typed_range(one_range: Range) -> str:
+    """Spell a range as LOW:HIGH."""
+    return ":".join("" if end is None else f"{end:.7g}" for end in one_range)
+
+
+def _note_absorbance(spectra: pd.DataFrame, full_scale: float, console: Console) -> None:
+    """Say how the conversion goes, and refuse spectra that cannot be reflectances."""
+    impossible = spectra <= 0
+    count = int(impossible.sum(axis=None))
+    if 2 * count >= spectra.count().sum():
+        raise Refusal(
+            "--absorbance needs reflectance or transmittance, but half or more of the values are 0 or less."
+        )
+    console.note(f"The spectra were converted to absorbance, as log10({full_scale:g}/R).")
+    if count:
+        affected = listed(spectra.index[impossible.any(axis=1)])
+        console.warn(f"{counted(count, 'value')} of 0 or less, in {affected}, became missing as absorbance.")
+
+
+def _scaled(spectra: pd.DataFrame) -> pd.DataFrame:
+    flat = is_flat(spectra.to_numpy())
     if flat.any():
         raise Refusal(
             f"The spectrum of {listed(spectra.index[flat])} is flat, so SNV cannot scale it. "
-            "Remove it, or leave out --snv."
+            "Give it to --exclude, or leave out --snv."
         )
     return snv(spectra)
 
 
 def _varying(columns: pd.DataFrame, usable: np.ndarray) -> pd.DataFrame:
+    """Index the columns by position, and refuse one that does not vary over the usable rows."""
     for name, count in columns[usable].nunique().items():
         if count < 2:
             state = "has the same value for every spectrum that has one" if count else "is blank throughout"
@@ -89,7 +137,8 @@ def _varying(columns: pd.DataFrame, usable: np.ndarray) -> pd.DataFrame:
     return columns.reset_index(drop=True)
 
 
-def _one_hot(labels: pd.Series, usable: np.ndarray) -> pd.DataFrame:
+def _classes(labels: pd.Series, usable: np.ndarray) -> pd.DataFrame:
+    """Return N x C indicators, with the classes in natural order."""
     counts = _varying(labels.to_frame(), usable).iloc[usable, 0].value_counts()
     if 2 * len(counts) > counts.sum():
         raise Refusal(
@@ -98,27 +147,29 @@ def _one_hot(labels: pd.Series, usable: np.ndarray) -> pd.DataFrame:
         )
     if unseen := sorted(set(labels.dropna()) - set(counts.index)):
         raise Refusal(f"The class {listed(unseen)} has no spectrum. Remove its rows.")
-    labels = labels.reset_index(drop=True)
-    return pd.DataFrame({name: (labels == name) * 1.0 for name in sorted(counts.index)}).where(
-        labels.notna(), axis=0
-    )
+    return one_hot(labels.reset_index(drop=True), naturally_sorted(counts.index))
 
 
-def _groups(table: Table, known: pd.DataFrame, request: Request, console: Console) -> np.ndarray:
-    """Identical spectra are replicates whatever else is said."""
-    count = len(known)
-    groups = user_groups(pd.util.hash_pandas_object(table.spectra, index=False), count)
+def _groups(
+    scans: Scans, kept: np.ndarray, known: pd.DataFrame, request: Request, console: Console
+) -> np.ndarray:
+    """Number the replicates among the kept rows. Identical spectra are replicates whatever else is said."""
+    groups = replicate_groups(scans.table.spectra.to_numpy()[kept])
     if request.groups is not None:
-        labels = table.labels(request.groups)
-        if labels.isna().all():
-            raise Refusal(f"The column {request.groups!r} is blank throughout, so it marks no replicates.")
-        return _merged(groups, user_groups(labels, count))
+        return _merged(groups, column_groups(scans, request.groups)[kept])
     labelled = known.notna().any(axis=1).to_numpy()
     if request.classes is None:
-        groups = _merged(
-            groups, np.where(labelled, replicate_groups(known.to_numpy()), -1 - np.arange(count))
-        )
-    if pd.Series(groups[labelled]).groupby(table.spectra.index[labelled]).nunique().max() > 1:
+        alone = -1 - np.arange(len(known))
+        by_values = _merged(groups, np.where(labelled, replicate_groups(known.to_numpy()), alone))
+        distinct = len(np.unique(by_values[labelled]))
+        if distinct < len(np.unique(groups[labelled])):
+            console.note(
+                f"Rows with equal reference values were taken as replicates, so {labelled.sum()} spectra "
+                f"count as {counted(distinct, 'sample')}. If they are different samples, give --groups a "
+                "column that tells them apart, such as that of the names."
+            )
+        groups = by_values
+    if pd.Series(groups[labelled]).groupby(scans.samples[kept][labelled]).nunique().max() > 1:
         console.warn(
             "Some sample names repeat. If those spectra are replicates, give their column as --groups, "
             "or the cross-validated error will be too low."
@@ -127,10 +178,10 @@ def _groups(table: Table, known: pd.DataFrame, request: Request, console: Consol
 
 
 def _merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Rows that share a group under either numbering, directly or through others, share one."""
+    """Give one number to rows that share a group under either numbering, directly or through others."""
     merged = pd.Series(first)
-    while not (joined := merged.groupby(second).transform("min").groupby(first).transform("min")).equals(
-        merged
-    ):
-        merged = joined
-    return merged.to_numpy()
+    while True:
+        lowest = merged.groupby(second).transform("min").groupby(first).transform("min")
+        if lowest.equals(merged):
+            return merged.to_numpy()
+        merged = lowest

@@ -1,55 +1,84 @@
-"""``wsgplvm fit``: the model, its cross-validation, and the three files."""
+"""``wsgplvm fit``: the model, its cross-validation, and their files."""
 
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.cli import validation
-from pyro_wsgplvm.cli.calibration import Request
+from pyro_wsgplvm.cli.calibration import Request, typed_range
 from pyro_wsgplvm.cli.console import Console, Refusal, progress
+from pyro_wsgplvm.cli.options import reader_flags
 from pyro_wsgplvm.cli.outputs import Outputs
-from pyro_wsgplvm.cli.summary import data_settings, summarise
+from pyro_wsgplvm.cli.rival import TunedPLS
+from pyro_wsgplvm.cli.saved import SavedModel
+from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
 from pyro_wsgplvm.inference.optimisation.objective import FitError
 from pyro_wsgplvm.parallel import as_finished
 from pyro_wsgplvm.report import page, spreadsheet
+from pyro_wsgplvm.report.contents import calibration_report
 from pyro_wsgplvm.report.estimates import estimate
 from pyro_wsgplvm.report.study import Calibration, Study
+from pyro_wsgplvm.report.verdicts import Verdict
+
+
+class _WholeFit(NamedTuple):
+    """What comes of fitting all the rows."""
+
+    model: Any
+    final: pd.DataFrame  # its estimates for the rows that have an unknown or no spectrum
+    pls_choices: dict[str, str]
+    warnings: list[str]  # which a worker process cannot show
 
 
 def run(
     data: Calibration, request: Request, reader: dict[str, Any], outputs: Outputs, console: Console
 ) -> None:
-    folds, template = validation.split(data, request.folds, request.seed), _estimator(data, request)
+    """Fit all the rows and each fold, and write the model, the weights and the report."""
+    folds = validation.split(data, request.folds, request.seed)
     if len(folds) < request.folds:
         console.note(f"There are only {len(folds)} distinct samples, so there are as many folds.")
+    template = _estimator(data, request)
     tasks: list[Callable[[], Any]] = [partial(_whole_fit, template, data)]
     tasks += [partial(validation.run_fold, template, data, held) for held in folds]
     progress(f"Fitting {len(data.spectra)} spectra, then again without each of {len(folds)} folds.")
-    (model, final, cautions), *held_out = _finish(tasks, request.jobs)
-    for caution in cautions:
-        console.warn(caution)
-    model.notes_.update(unit=data.unit, class_column=data.class_column)
-    settings = data_settings(data) | _settings(request, template, reader)
-    study = Study(data, model, final, pd.concat(held_out).sort_index(), _method(data, len(folds)), settings)
-    weights, report = spreadsheet.weights_csv(study), page.render(study, console.notes)
-    with outputs.drafts() as (model_file, weights_file, report_file):
-        model.save(model_file)
-        weights_file.write_bytes(weights)
-        report_file.write_bytes(report)
-    summarise(study, outputs)
+    whole, *held_out = _finish(tasks, request.jobs)
+    for warning in whole.warnings:
+        console.warn(warning)
+
+    study = Study(
+        data=data,
+        model=whole.model,
+        final=whole.final,
+        held_out=pd.concat(held_out).sort_index(),
+        pls_choices=whole.pls_choices,
+        method=_method(data, len(folds), whole.pls_choices),
+        settings=data_settings(data) | _settings(data, request, template, reader),
+    )
+    report = calibration_report(study)
+    _remember(study, report.verdicts)
+    weights = spreadsheet.weight_columns(study)
+    with outputs.drafts() as (model_file, weights_file, report_file, *workbook):
+        study.model.save(model_file)
+        weights_file.write_bytes(spreadsheet.to_csv(weights))
+        report_file.write_bytes(page.render(report, console.notes))
+        if workbook:
+            workbook[0].write_bytes(spreadsheet.to_excel(weights))
+    say_findings(report)
+    say_written(outputs)
 
 
 def _estimator(data: Calibration, request: Request) -> Any:
-    model = (WSGPLVMRegressor if data.class_column is None else WSGPLVMClassifier)(
+    kind = WSGPLVMRegressor if data.class_column is None else WSGPLVMClassifier
+    model = kind(
         wavelengths=data.spectra.columns.to_numpy(dtype=float),
-        wavelength_range=request.wavelength_range,
+        wavelength_range=request.ranges[0] if len(request.ranges) == 1 else None,
         snv=request.snv,
         smooth=not request.independent,
         latent_dims=request.latent_dims,
@@ -58,17 +87,19 @@ def _estimator(data: Calibration, request: Request) -> Any:
     return model if request.max_steps is None else model.set_params(max_steps=request.max_steps)
 
 
-def _whole_fit(template: Any, data: Calibration) -> tuple[Any, pd.DataFrame, list[str]]:
-    """With its warnings, which a worker process cannot show."""
+def _whole_fit(template: Any, data: Calibration) -> _WholeFit:
     with warnings.catch_warnings(record=True) as caught:
         model = validation.fitted(template, data, np.ones(len(data.spectra), dtype=bool))
-        final = estimate(model, data.spectra, data.conditions, known=data.known)
+        estimates = estimate(model, data.spectra, data.conditions, known=data.known)
     wanted = data.known.isna().any(axis=1) | ~data.labelled
-    return model, final[wanted], [str(warning.message) for warning in caught]
+    pls = TunedPLS(data, data.labelled, template.random_state)
+    return _WholeFit(model, estimates[wanted], pls.choices(), [str(warning.message) for warning in caught])
 
 
 def _finish(tasks: list[Callable[[], Any]], jobs: int) -> list[Any]:
-    results, start = {}, time.monotonic()
+    """Run the fits, saying as each ends, and return their results in the order of the tasks."""
+    results = {}
+    start = time.monotonic()
     try:
         for number, result in as_finished(tasks, jobs):
             results[number] = result
@@ -78,26 +109,43 @@ def _finish(tasks: list[Callable[[], Any]], jobs: int) -> list[Any]:
     return [results[number] for number in sorted(results)]
 
 
-def _method(data: Calibration, folds: int) -> str:
-    rival = "PLS" if data.class_column is None else "PLS-DA"
+def _remember(study: Study, verdicts: list[Verdict]) -> None:
+    """Note in the model what ``predict`` will need."""
+    data = study.data
+    study.model.notes_.update(unit=data.unit, class_column=data.class_column)
+    saved = SavedModel(study.model)
+    saved.record["full_scale"] = data.full_scale
+    of_accuracy, of_uncertainty, _ = verdicts
+    saved.remember_verdict(study.trial, [of_accuracy, of_uncertainty])
+    saved.remember_spectra(data.spectra[data.labelled])
+
+
+def _method(data: Calibration, folds: int, pls_choices: dict[str, str]) -> str:
     distinct = len(np.unique(data.groups[data.labelled]))
-    return (
+    method = (
         f"Cross-validated in {folds} folds on {data.labelled.sum()} spectra of {distinct} distinct samples, "
-        f"with the whole model fitted anew for each fold. {rival} had the same folds and preprocessing"
-        + ("." if data.conditions is None else ", but not the logged conditions.")
+        f"with the whole model fitted anew for each fold. {data.rival_name} had the same folds and "
+        "preprocessing, and chose its derivative and size in each."
     )
+    if data.class_column is not None:
+        method += f" On all the rows it chose: {pls_choices[data.class_column]}."
+    if data.conditions is not None:
+        method += " It did not have the logged conditions."
+    return method
 
 
-def _settings(request: Request, model: Any, reader: dict[str, Any]) -> dict[str, str]:
+def _settings(data: Calibration, request: Request, model: Any, reader: dict[str, Any]) -> dict[str, str]:
     alike = "identical spectra" if request.classes is not None else "rows of the same composition"
-    given = [f"--{name.replace('_', '-')} {value}" for name, value in reader.items() if value is not None]
     return {
+        "Wavelength ranges": ", ".join(map(typed_range, request.ranges)) or "all",
+        "Converted to absorbance": "yes" if request.absorbance else "no",
         "SNV": "yes" if request.snv else "no",
+        "Excluded": ", ".join(request.exclude) or "none",
         "Replicates": alike if request.groups is None else f"by the column {request.groups}",
-        "Logged conditions": ", ".join(request.conditions) or "none",
+        "Logged conditions": "none" if data.conditions is None else ", ".join(data.conditions.columns),
         "Smooth signals": "no" if request.independent else "allowed",
         "Latents": "default" if request.latent_dims is None else ", ".join(map(str, request.latent_dims)),
         "Optimiser steps": str(model.max_steps),
         "Seed": str(request.seed),
-        "Reading the table": " ".join(given) or "detected",
+        "Reading the spectra": reader_flags(reader) or "detected",
     }

@@ -1,15 +1,24 @@
 """The flags that several commands share, and the parsers of their values."""
 
-import csv
 import math
+import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import click
 
+from pyro_wsgplvm.cli.console import progress
+
+Range = tuple[float | None, float | None]  # the lowest and highest wavelength, None for an open end
+
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FILE_OR_FOLDER = click.Path(exists=True, path_type=Path)
+DESTINATION = click.Path(path_type=Path)
+
+# The keywords of ``read_table``, each with the settings of its flag.
 READER_OPTIONS: dict[str, dict[str, Any]] = {
-    "reference": {"type": FILE, "help": "A second table, joined by sample name."},
+    "reference": {"type": FILE, "help": "A table of reference values, joined by sample name."},
     "sample_column": {"metavar": "COLUMN", "help": "The column of sample names."},
     "orientation": {"type": click.Choice(["rows", "columns"]), "help": "Where each spectrum lies."},
     "channels": {"metavar": "FIRST:LAST", "help": "The headers of the first and last channel."},
@@ -22,39 +31,59 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
     "reference_sheet": {"metavar": "NAME", "help": "The sheet of the reference table."},
 }
 
-force = click.option("--force", is_flag=True, help="Replace earlier results.")
+
+class Command(click.Command):
+    """Warns of a repeated flag, of which click would keep the last without a word."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            takes_one = isinstance(option, click.Option) and not option.multiple and not option.is_flag
+            if takes_one and count > 1:
+                progress(f"Warning: {option.opts[0]} was given {count} times, and only the last one counts.")
+        return super().parse_args(ctx, args)
 
 
 class ReaderOption(click.Option):
-    """Listed apart, because few tables need one."""
+    """A flag for ``read_table``. Help lists these apart, because few tables need one."""
 
 
-class TableCommand(click.Command):
-    """Has a flag for each option of ``read_table``."""
+class ReadingCommand(Command):
+    """A command that reads spectra, and so has a flag for each option of ``read_table``."""
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         for name, details in READER_OPTIONS.items():
-            self.params.append(ReaderOption([f"--{name.replace('_', '-')}"], **details))
+            self.params.append(ReaderOption([flag_of(name)], **details))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         flags = [option for option in self.get_params(ctx) if isinstance(option, click.Option)]
-        for title, apart in (("Options", False), ("Reading the table (detected unless given)", True)):
+        for title, apart in (("Options", False), ("Reading the spectra (detected unless given)", True)):
             chosen = [option for option in flags if isinstance(option, ReaderOption) == apart]
             with formatter.section(title):
                 formatter.write_dl([line for option in chosen if (line := option.get_help_record(ctx))])
 
 
-def names(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> list[str]:
-    """From one or more lists with commas, in which a name may be quoted."""
-    lists = csv.reader((" ".join(text.splitlines()) for text in given), skipinitialspace=True)
-    found = [name.strip() for row in lists for name in row if name.strip()]
-    if given and not found:
-        raise click.BadParameter("give column names with commas between, such as water,fat.")
-    return found
+def flag_of(keyword: str) -> str:
+    """Spell a Python keyword as its flag."""
+    return "--" + keyword.replace("_", "-")
+
+
+def reader_flags(reader: dict[str, Any]) -> str:
+    """Spell the options of ``read_table`` that were given, as they were typed."""
+    given = {name: value for name, value in reader.items() if value is not None and value is not False}
+    return " ".join(flag_of(name) + ("" if value is True else f" {value}") for name, value in given.items())
+
+
+def name_lists(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> tuple[str, ...]:
+    """Check lists of names. They are split only once the table is read, since a name may hold a comma."""
+    if given and not "".join(given).strip(', "\t\r\n'):
+        raise click.BadParameter("give column names, or sample names, with commas between.")
+    return given
 
 
 def sizes(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[int, ...] | None:
+    """Parse whole numbers with commas between."""
     if text is None:
         return None
     if not all(part.strip().isdecimal() for part in text.split(",")):
@@ -62,18 +91,26 @@ def sizes(_context: click.Context, _option: click.Parameter, text: str | None) -
     return tuple(map(int, text.split(",")))
 
 
-def span(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[Any, ...] | None:
-    """(low, high), with None for an open end. Wavenumbers may come high to low."""
-    if text is None:
-        return None
+def ranges(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> list[Range]:
+    """Parse one or more lists of LOW:HIGH."""
+    # A comma separates two ranges only between two colons. Elsewhere it is a decimal mark.
+    lists = (re.sub(r"(?<=:)([^:,;]*),(?=[^:,;]*:)", r"\1;", text) for text in given)
+    return [_one_range(part) for text in lists for part in text.split(";")]
+
+
+def _one_range(text: str) -> Range:
+    mistake = click.BadParameter(
+        "give two numbers as LOW:HIGH, such as 850:1000, or several ranges, such as 900:1300,1500:1700. "
+        "One end may be left out."
+    )
     try:
-        ends = [float(end.replace(",", ".")) if end.strip() else None for end in text.split(":")]
+        low, high = (float(end.replace(",", ".")) if end.strip() else None for end in text.split(":"))
     except ValueError:
-        ends = []
-    given = [end for end in ends if end is not None]
-    if len(ends) != 2 or not given or not all(map(math.isfinite, given)):
-        raise click.BadParameter("give two numbers as LOW:HIGH, such as 850:1000. One may be left out.")
-    return tuple(sorted(given) if len(given) == 2 else ends)
+        raise mistake from None
+    ends = [end for end in (low, high) if end is not None]
+    if not ends or not all(map(math.isfinite, ends)):
+        raise mistake
+    return (min(ends), max(ends)) if len(ends) == 2 else (low, high)  # wavenumbers may come high to low
 
 
 def _workers(_context: click.Context, _option: click.Parameter, count: int) -> int:
@@ -82,10 +119,22 @@ def _workers(_context: click.Context, _option: click.Parameter, count: int) -> i
     return count
 
 
+scans = click.argument("scans", nargs=-1, required=True, type=FILE_OR_FOLDER)
+force = click.option("--force", is_flag=True, help="Replace earlier results.")
 jobs = click.option(
     "--jobs",
     default=1,
     metavar="N",
     callback=_workers,
     help="Processes to use; -1 for every core.  [default: 1]",
+)
+exclude = click.option(
+    "--exclude",
+    metavar="A,B",
+    multiple=True,
+    callback=name_lists,
+    help="Samples to leave out, by name, or one spectrum as row:12.",
+)
+resample = click.option(
+    "--resample", is_flag=True, help="Interpolate spectra that lie on other wavelengths. Never extrapolates."
 )

@@ -1,73 +1,125 @@
-"""Write results whole or not at all, and never over earlier ones unasked."""
+"""Write results whole or not at all, never over earlier ones unasked, and never lose a finished run."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
-from pyro_wsgplvm.cli.console import Refusal
+from pyro_wsgplvm.cli.console import Refusal, progress
+
+
+class _InUse(Exception):
+    """Another program holds a file, as Excel does on Windows and on shared drives."""
+
+    def __init__(self, path: Path, cause: OSError) -> None:
+        self.path = path
+        self.cause = cause
 
 
 class Outputs:
-    """The files that a command will write. Making one checks them, before any slow work."""
+    """The files that a command will write, all in one folder. Making one checks them, before any slow work.
+
+    Args:
+        paths: The files.
+        force: Whether existing ones may be replaced.
+        inputs: The files and folders that the command reads, which are never replaced.
+        inseparable: Whether the files must keep one stem, as an ENVI header and its data must.
+
+    Attributes:
+        paths: Where the files are. Once they are written, one may have another name than was asked for.
+    """
 
     def __init__(
-        self, folder: Path, names: Sequence[str], force: bool, inputs: Sequence[Path | None] = ()
+        self,
+        paths: Sequence[Path],
+        force: bool,
+        inputs: Sequence[Path | None] = (),
+        *,
+        inseparable: bool = False,
     ) -> None:
-        self.folder, self.paths, self._force = folder, [folder / name for name in names], force
-        self._inputs = [path for path in inputs if path is not None and path.exists()]
-        self._check()
+        self.paths = list(paths)
+        self._folder = paths[0].parent
+        self._force = force
+        self._inseparable = inseparable
+        self._check_folder()
+        for path in filter(Path.exists, self.paths):
+            self._check_existing(path, [given for given in inputs if given is not None and given.exists()])
 
-    def _check(self) -> None:
-        nearest = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
+    def _check_folder(self) -> None:
+        nearest = next(folder for folder in (self._folder, *self._folder.parents) if folder.exists())
         if not nearest.is_dir():
             raise Refusal(f"{nearest} is a file, where a folder is needed. Choose another --out.")
         if not os.access(nearest, os.W_OK):
             raise Refusal(f"You may not write in {nearest}. Choose another --out.")
-        existing = [path for path in self.paths if path.exists()]
-        for path in existing:
-            if not path.is_file():
-                raise Refusal(
-                    f"{path} is a folder or a device, where a file is needed. Choose another --out."
-                )
-            if any(map(path.samefile, self._inputs)):
-                raise Refusal(f"{path} is an input of this command. Choose another --out.")
-        if existing and not self._force:
-            raise Refusal(
-                f"{existing[0]} already exists. Add --force to replace it, or choose another --out."
-            )
+
+    def _check_existing(self, path: Path, inputs: list[Path]) -> None:
+        if not path.is_file():
+            raise Refusal(f"{path} is a folder or a device, where a file is needed. Choose another --out.")
+        if any(map(path.samefile, inputs)):
+            raise Refusal(f"{path} is an input of this command. Choose another --out.")
+        if any(map(self._folder.samefile, inputs)):
+            raise Refusal(f"{path} is an input, since it lies among the scans. Choose another --out.")
+        if not self._force:
+            raise Refusal(f"{path} already exists. Add --force to replace it, or choose another --out.")
 
     @contextmanager
     def drafts(self) -> Iterator[list[Path]]:
-        """A draft for each file. They take their places only when all have been written."""
-        made = [folder for folder in (self.folder, *self.folder.parents) if not folder.exists()]
-        self.folder.mkdir(parents=True, exist_ok=True)
+        """Give a draft to write for each file. They take their places only when all have been written."""
+        made = [folder for folder in (self._folder, *self._folder.parents) if not folder.exists()]
+        self._folder.mkdir(parents=True, exist_ok=True)
         try:
-            with tempfile.TemporaryDirectory(prefix=".draft-", dir=self.folder) as scratch:
+            with tempfile.TemporaryDirectory(prefix=".draft-", dir=self._folder) as scratch:
                 drafts = [Path(scratch, path.name) for path in self.paths]
                 yield drafts
-                self._check()  # another run may have finished meanwhile
-                self._swap(drafts)
+                self._put_in_place(drafts)
         except BaseException:
             with suppress(OSError):
                 for folder in made:
                     folder.rmdir()
             raise
 
-    def _swap(self, drafts: list[Path]) -> None:
-        """Undo the moves if one fails, as it does on Windows while a spreadsheet has the file open."""
-        aside = [
-            (path, draft.with_name(f"{draft.name}.old"))
-            for path, draft in zip(self.paths, drafts, strict=True)
-            if path.exists()
-        ]
-        done = []
-        try:
-            for source, target in [*aside, *zip(drafts, self.paths, strict=True)]:
-                source.replace(target)
-                done.append((source, target))
-        except BaseException:
-            for source, target in reversed(done):
-                target.replace(source)
-            raise
+    def _put_in_place(self, drafts: list[Path]) -> None:
+        """Move the drafts to their places, or beside any that cannot be taken."""
+        wanted = list(self.paths)
+        taken = [path for path in wanted if path.exists() and not (self._force and path.is_file())]
+        if taken:  # another run finished meanwhile, and its files should not be mixed with ours
+            self._step_aside(wanted, f"{taken[0]} appeared during this run")
+        while True:
+            try:
+                _swap(drafts, self.paths)
+                return
+            except _InUse as locked:
+                if locked.path not in wanted:  # a new name fails too, so the folder is at fault
+                    raise locked.cause from None
+                reason = f"{locked.path} could not be replaced, perhaps because another program has it open"
+                self._step_aside(wanted if self._inseparable else [locked.path], reason)
+
+    def _step_aside(self, paths: list[Path], reason: str) -> None:
+        """Give these paths the first number that frees them all, as in weights-2.csv."""
+        for number in count(2):
+            renamed = {path: path.with_stem(f"{path.stem}-{number}") for path in paths}
+            if not any(map(os.path.lexists, renamed.values())):
+                break
+        self.paths = [renamed.get(path, path) for path in self.paths]
+        names = ", ".join(path.name for path in renamed.values())
+        progress(f"Warning: {reason}. It is left as it was, and the new results go to {names}.")
+
+
+def _swap(drafts: list[Path], targets: list[Path]) -> None:
+    """Move each draft to its target. If one move fails, undo them all."""
+    done: list[tuple[Path, Path]] = []
+    try:
+        for draft, target in zip(drafts, targets, strict=True):
+            moves = [(target, draft.with_name(f"{draft.name}.old"))] if target.exists() else []
+            for source, destination in [*moves, (draft, target)]:
+                source.replace(destination)
+                done.append((source, destination))
+    except BaseException as error:
+        for source, destination in reversed(done):
+            destination.replace(source)
+        if isinstance(error, PermissionError) or (isinstance(error, OSError) and error.errno == errno.EBUSY):
+            raise _InUse(target, error) from error
+        raise

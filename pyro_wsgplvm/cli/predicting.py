@@ -1,95 +1,172 @@
-"""``wsgplvm predict``: a saved estimator on a new table."""
+"""``wsgplvm predict`` on a table: the predictions, and their scores if there are reference values."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.cli.console import Console, Refusal, say
+from pyro_wsgplvm.cli.alignment import Alignment
+from pyro_wsgplvm.cli.console import Console, say, say_paragraph
+from pyro_wsgplvm.cli.new_spectra import column_groups, logged_conditions, reference_values
 from pyro_wsgplvm.cli.outputs import Outputs
-from pyro_wsgplvm.cli.reading import channel_range
-from pyro_wsgplvm.estimators.base import Unmixer
-from pyro_wsgplvm.report.estimates import estimate
-from pyro_wsgplvm.report.spreadsheet import predictions_csv
-from pyro_wsgplvm.storage import load
-from pyro_wsgplvm.tables import Table
-from pyro_wsgplvm.tables.messages import counted, listed
-from pyro_wsgplvm.tables.vocabulary import folded
-
-TOLERANCE = 0.05  # of the spacing between channels: enough for headers that were rounded
-
-
-def run(path: Path, table: Table, jobs: int, outputs: Outputs, console: Console) -> None:
-    model = load(path)
-    if not isinstance(model, Unmixer):
-        raise Refusal(f"{path} holds a Posterior. Give a model that `wsgplvm fit` or an estimator saved.")
-    model.set_params(n_jobs=jobs, progress=False)
-    estimates = estimate(model, _aligned(table, model, console), _conditions(table, model, console))
-    samples, diagnosis = table.spectra.index.to_numpy(dtype=object), estimates["diagnosis"]
-    if len(empty := samples[diagnosis["q"].isna()]):
-        console.warn(f"There is no usable spectrum for {listed(empty)}, so the prediction is blank.")
-    content = predictions_csv(samples, estimates, model.notes_.get("class_column") or "class")
-    with outputs.drafts() as (draft,):
-        draft.write_bytes(content)
-    flagged = samples[diagnosis["outlier"] == 1]
-    say(f"Wrote {counted(len(samples), 'prediction')} to {outputs.paths[0]}")
-    say(
-        f"{counted(len(flagged), 'outlier')}, not to be trusted: {listed(flagged)}"
-        if len(flagged)
-        else "No outliers."
-    )
+from pyro_wsgplvm.cli.reading import Scans
+from pyro_wsgplvm.cli.saved import SavedModel
+from pyro_wsgplvm.cli.summary import say_findings
+from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.report import doubts, figures, page, spreadsheet, verdicts
+from pyro_wsgplvm.report.contents import Report, doubts_table, validation_table
+from pyro_wsgplvm.report.estimates import LEVEL, LEVELS, estimate, has_weights, in_words, reasons
+from pyro_wsgplvm.report.scores import Trial, confusion_table
+from pyro_wsgplvm.report.verdicts import Verdict
+from pyro_wsgplvm.report.wording import named_rows
+from pyro_wsgplvm.tables import TableError, counted, listed
 
 
-def _aligned(table: Table, model: Any, console: Console) -> pd.DataFrame:
-    """The table's spectra in the model's order of channels. Those that the model trims away may be absent."""
-    channels, unit = model._ensemble.channels, model.notes_.get("unit")
-    fitted = _wavelengths(channels)
-    if fitted is None:
-        if len(table.wavelengths) != len(channels.names):
-            raise Refusal(
-                f"The model needs {len(channels.names)} channels, whose wavelengths it does not know, "
-                f"but the table has {channel_range(table.wavelengths, table.unit)}."
-            )
-        console.warn("The model has no wavelengths, so the channels were matched by position.")
-        return pd.DataFrame(table.spectra.to_numpy(), columns=channels.names)
-    needed, order = fitted[channels.kept], np.argsort(table.wavelengths)
-    tolerance = TOLERANCE * np.median(np.diff(np.sort(fitted))) if len(fitted) > 1 else 0
-    found = pd.Index(table.wavelengths[order]).get_indexer(needed, method="nearest", tolerance=tolerance)
-    ranges = (
-        f"The model needs {channel_range(needed, unit)}, "
-        f"but the table has {channel_range(table.wavelengths, table.unit)}."
-    )
-    if unit and table.unit and unit != table.unit:
-        raise Refusal(f"{ranges} The units differ.")
-    if (found < 0).any():
-        raise Refusal(
-            f"{ranges} It lacks {(found < 0).sum()} of the model's, such as {needed[found.argmin()]:.7g}. "
-            "Export the spectra at the model's wavelengths, or fit again on the channels that both have."
+def run(
+    path: Path,
+    scans: Scans,
+    group_column: str | None,
+    resample: bool,
+    jobs: int,
+    outputs: Outputs,
+    console: Console,
+) -> None:
+    """Write the predictions to the first of ``outputs``, and a report to the second if there is one."""
+    model = SavedModel.load(path, jobs)
+    table = scans.table
+    spectra = Alignment(model, table.wavelengths, table.unit, resample, console)(table.spectra.to_numpy())
+    conditions = logged_conditions(scans, model, console)
+    groups = None if group_column is None else _pooled_scans(scans, group_column, console)
+    wants_report = len(outputs.paths) > 1
+    truth = _truth(scans, model, wants_report, console)
+
+    levels = (LEVEL,) if truth.empty else LEVELS
+    estimates = estimate(model.estimator, spectra, conditions, groups=groups, levels=levels)
+    remarks = _remarks(estimates, groups)
+    empty = estimates["diagnosis"]["q"].isna().to_numpy()
+    if (blank := estimates["mean"].isna().all(axis=1).to_numpy()).any():
+        console.warn(
+            f"There is no usable spectrum for {listed(scans.samples[blank])}, so the prediction is blank."
         )
-    if unused := len(order) - len(set(found)):
-        console.note(f"The model does not use {unused} of the table's {len(order)} channels.")
-    values = np.full((len(table.spectra), len(fitted)), np.nan)
-    values[:, channels.kept] = table.spectra.to_numpy()[:, order[found]]
-    return pd.DataFrame(values, columns=channels.names)
+    seen = model.has_seen(spectra) & ~empty
+    if seen.any():
+        console.warn(
+            f"{seen.sum()} of these {len(seen)} spectra are calibration spectra, such as "
+            f"{listed(scans.samples[seen][:3])}. The model learned from them, so they flatter it."
+        )
+    trial = _trial(truth[~empty], estimates, groups, console)
+    report = _report(scans, model, estimates, remarks, trial, seen)
+
+    columns = spreadsheet.prediction_columns(scans.samples, estimates, remarks, model.class_column)
+    as_excel = outputs.paths[0].suffix.lower() == ".xlsx"
+    with outputs.drafts() as drafts:
+        drafts[0].write_bytes(spreadsheet.to_excel(columns) if as_excel else spreadsheet.to_csv(columns))
+        if wants_report:
+            drafts[1].write_bytes(page.render(report, console.notes))
+
+    say_paragraph(model.verdict_in_words())
+    if trial is not None:
+        say_findings(report)
+    say(f"Wrote {counted(len(estimates), 'prediction')} to {outputs.paths[0]}")
+    if wants_report:
+        say(f"Wrote the report to {outputs.paths[1]}")
+    _say_outliers(scans, estimates)
 
 
-def _wavelengths(channels: Any) -> np.ndarray | None:
-    """An estimator saved from Python may have them only as its DataFrame's headers, or not at all."""
-    if channels.wavelengths is not None:
-        return channels.wavelengths[:, 0] if channels.wavelengths.shape[1] == 1 else None
-    headers = pd.to_numeric(pd.Series(channels.names), errors="coerce").to_numpy(dtype=float)
-    return None if np.isnan(headers).any() or np.array_equal(headers, range(len(headers))) else headers
+def _pooled_scans(scans: Scans, column: str, console: Console) -> np.ndarray:
+    groups = column_groups(scans, column)
+    samples = counted(len(np.unique(groups)), "sample")
+    console.note(f"The {len(groups)} spectra were pooled into {samples} by the column {column!r}.")
+    return groups
 
 
-def _conditions(table: Table, model: Any, console: Console) -> pd.DataFrame | None:
-    names, present = model._ensemble.condition_names, set(map(folded, table.metadata.columns))
-    columns = {}
-    for name in names:
-        if isinstance(name, str) and folded(name) in present:
-            columns[name] = table.numbers(name).to_numpy()[:, 0]
-        else:
-            console.note(
-                f"The table has no column {name!r}, so that condition is estimated from the spectra."
+def _truth(scans: Scans, model: SavedModel, asked_for: bool, console: Console) -> pd.DataFrame:
+    """Return the reference values. Those that nobody asked to have scored do not stop the predictions."""
+    try:
+        truth = reference_values(scans, model, console)
+    except TableError as error:
+        if asked_for:
+            raise
+        console.warn(f"The predictions were not scored. {error}")
+        return pd.DataFrame(index=range(len(scans.samples)))
+    if asked_for and truth.empty:
+        wanted = [model.class_column] if model.is_classifier else map(str, model.estimator.components_)
+        console.warn(f"The reference table has no value of {listed(wanted)}, so nothing was scored.")
+    return truth
+
+
+def _remarks(estimates: pd.DataFrame, groups: np.ndarray | None) -> pd.Series:
+    found = reasons(estimates)
+    if groups is not None:
+        diagnosis = estimates["diagnosis"]
+        outlier = (diagnosis["outlier"] == 1) & diagnosis["q"].notna()
+        found["pooled with an outlier"] = outlier.groupby(groups).transform("any") & ~outlier
+    return in_words(found)
+
+
+def _trial(
+    truth: pd.DataFrame, estimates: pd.DataFrame, groups: np.ndarray | None, console: Console
+) -> Trial | None:
+    """Set the estimates beside the reference values, if there are any. Pooled scans are scored once."""
+    truth = truth.dropna(how="all").dropna(axis=1, how="all")
+    if truth.empty:
+        return None
+    if groups is not None:
+        by_sample = truth.groupby(groups[truth.index])
+        if (by_sample.nunique() > 1).any(axis=None):
+            console.warn(
+                "Some pooled scans have different reference values. Check that --groups marks samples."
             )
-    return pd.DataFrame(columns).reindex(columns=names) if columns else None
+        truth = by_sample.transform("mean")[by_sample.cumcount() == 0]
+        replicates = groups[truth.index]
+    elif has_weights(estimates):
+        replicates = replicate_groups(truth.to_numpy())
+    else:
+        replicates = truth.index.to_numpy()
+    return Trial(truth, estimates.loc[truth.index], pd.Series(replicates, truth.index))
+
+
+def _report(
+    scans: Scans,
+    model: SavedModel,
+    estimates: pd.DataFrame,
+    remarks: pd.Series,
+    trial: Trial | None,
+    seen: np.ndarray,
+) -> Report:
+    """Describe the predictions. ``seen`` marks the spectra that the model learned from."""
+    distrusted = remarks.index[remarks != ""]
+    findings = []
+    method = "There are no reference values to score the predictions against."
+    if trial is not None:
+        scored = len(trial.truth)
+        method = f"Scored on {counted(scored, 'prediction')} with reference values."
+        if flattered := seen[trial.truth.index].sum():
+            detail = f"{flattered} of the {scored} are calibration spectra, so the errors below are too low."
+            findings.append(Verdict("This is not an independent test.", detail, False))
+        findings += [verdicts.accuracy(trial, model.expected_errors), verdicts.uncertainty(trial)]
+        contradicted = in_words(doubts.disagreements(trial)).reindex(remarks.index, fill_value="")
+        remarks = (remarks + ", " + contradicted).str.strip(", ")
+    findings.append(verdicts.samples(remarks, distrusted, scans.samples, scans.row_numbers))
+    return Report(
+        title=f"Validation report: {scans.source}",
+        method=method,
+        verdicts=findings,
+        score_tables=[] if trial is None else [validation_table(trial)],
+        confusion=confusion_table(trial) if trial is not None and trial.is_classes else None,
+        doubts=doubts_table(remarks, distrusted, scans.samples, scans.row_numbers),
+        sections={
+            "Predictions": [] if trial is None else list(figures.prediction_panels(trial)),
+            "Spectra": [figures.outlier_panel(estimates["diagnosis"], scans.samples)],
+        },
+        settings=model.description() | {"At calibration": model.verdict_in_words()},
+    )
+
+
+def _say_outliers(scans: Scans, estimates: pd.DataFrame) -> None:
+    flagged = (estimates["diagnosis"]["outlier"] == 1).to_numpy()
+    if not flagged.any():
+        say("No outliers.")
+        return
+    names = named_rows(scans.samples[flagged], scans.row_numbers[flagged])
+    say(f"{counted(flagged.sum(), 'outlier')}, not to be trusted: {names}")

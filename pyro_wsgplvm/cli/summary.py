@@ -1,16 +1,14 @@
-"""What ``fit`` and ``demo`` both say about a study."""
+"""What several commands say about their results."""
 
-import textwrap
-
-from pyro_wsgplvm.cli.console import say, say_table
+from pyro_wsgplvm.cli.console import say, say_paragraph, say_table
 from pyro_wsgplvm.cli.outputs import Outputs
 from pyro_wsgplvm.cli.reading import channel_range
-from pyro_wsgplvm.report.scores import score_table
-from pyro_wsgplvm.report.study import Calibration, Study
-from pyro_wsgplvm.report.verdicts import verdicts
+from pyro_wsgplvm.report.contents import Report
+from pyro_wsgplvm.report.study import Calibration
 
 
 def data_settings(data: Calibration) -> dict[str, str]:
+    """Describe a calibration's data, for the report's table of settings."""
     names = ", ".join(data.known.columns)
     if data.class_column is None:
         names += ", with no fixed sum" if data.total is None else f", as parts of a total of {data.total:g}"
@@ -21,9 +19,15 @@ def data_settings(data: Calibration) -> dict[str, str]:
     }
 
 
-def summarise(study: Study, outputs: Outputs) -> None:
-    say(textwrap.fill(study.method, 79) + "\n")
-    say_table(score_table(study))
-    for verdict in verdicts(study):
-        say("\n" + textwrap.fill(f"{verdict.headline} {verdict.detail}", 79, break_on_hyphens=False))
-    say(f"\nWrote {', '.join(map(str, outputs.paths))}")
+def say_findings(report: Report) -> None:
+    """Print how the scores came about, the scores, and the verdicts."""
+    say_paragraph(report.method)
+    for table in report.score_tables:
+        say_table(table)
+        say()
+    for verdict in report.verdicts:
+        say_paragraph(f"{verdict.headline} {verdict.detail}")
+
+
+def say_written(outputs: Outputs) -> None:
+    say(f"Wrote {', '.join(map(str, outputs.paths))}")

@@ -1,4 +1,4 @@
-"""What the command line tells people about a fit: scores, sentences, a spreadsheet and a page.
+"""What the command line tells people about a model: scores, sentences, spreadsheets, maps and a page.
 
-Nothing here is public. The way to a report is ``wsgplvm fit``.
+Nothing here is public. The way to a report is the ``wsgplvm`` command.
 """

@@ -1,7 +1,10 @@
 """Everything that a fitted estimator says about some spectra, as one table.
 
-The columns have two levels. "mean" holds the weights or the classes' probabilities; "std", and "low" and
-"high" with a level, are for weights only; "diagnosis" is the estimator's own table, with 1.0 for true.
+The table has a row for each spectrum, and two levels of columns. The first level names the part:
+
+- "mean": the weights, or the classes' probabilities.
+- "std", "low 0.95", "high 0.95" and so on for other levels: for weights only.
+- "diagnosis": the estimator's own ``diagnose`` table, with 1.0 for true.
 """
 
 from collections.abc import Sequence
@@ -11,10 +14,17 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.estimators.outliers import EXTRAPOLATION_LIMIT
+from pyro_wsgplvm.report.wording import naturally_sorted
 
-LEVEL = 0.95
-LEVELS = (0.5, 0.8, 0.9, LEVEL)
-SURE = 0.8  # the least probability of a class that needs no remark
+LEVEL = 0.95  # of the intervals that are written and judged
+LEVELS = (0.5, 0.8, 0.9, LEVEL)  # of the coverage plot
+SURE = 0.8  # the least probability of a class that needs no remark: odds of four to one
+
+NO_SPECTRUM = "no usable spectrum"
+HIGH_Q = "spectrum unlike the calibration's (Q)"
+HIGH_T2 = "unusual conditions (T2)"
+OUT_OF_RANGE = "outside the calibrated range"
+UNCERTAIN = "uncertain class"
 
 
 def estimate(
@@ -23,53 +33,79 @@ def estimate(
     conditions: pd.DataFrame | None,
     *,
     known: pd.DataFrame | None = None,
+    groups: np.ndarray | None = None,
     levels: Sequence[float] = (LEVEL,),
 ) -> pd.DataFrame:
-    """On the index of ``spectra``. ``known`` weights inform a row's other weights."""
+    """Return the table of estimates for n x M spectra, on their index.
+
+    Args:
+        model: A fitted regressor or classifier.
+        spectra: Headed by the model's channels.
+        conditions: n x K logged conditions, if there are any.
+        known: n x C weights, NaN where unknown. The known ones inform their row's other weights.
+        groups: n numbers. Rows that share one are scans of one sample, and get one pooled estimate.
+        levels: The levels of the intervals.
+    """
     if hasattr(model, "classes_"):
-        names, arrays = model.classes_.tolist(), {"mean": model.predict_proba(spectra, conditions=conditions)}
+        parts = {"mean": _probabilities(model, spectra, conditions, groups)}
     else:
-        given, names = {"weights": known, "conditions": conditions}, model.components_
-        arrays = dict(zip(("mean", "std"), model.predict(spectra, return_std=True, **given), strict=True))
+        given: dict[str, Any] = {"weights": known, "conditions": conditions}
+        if groups is not None:
+            given["groups"] = groups
+        arrays = {}
+        arrays["mean"], arrays["std"] = model.predict(spectra, return_std=True, **given)
         for level in levels:
             arrays[f"low {level}"], arrays[f"high {level}"] = model.predict_interval(spectra, level, **given)
-    parts = {key: pd.DataFrame(values, spectra.index, names) for key, values in arrays.items()}
-    diagnosis = model.diagnose(spectra, conditions=conditions).astype(float)
-    return pd.concat(parts | {"diagnosis": diagnosis}, axis=1)
+        parts = {key: pd.DataFrame(array, spectra.index, model.components_) for key, array in arrays.items()}
+    parts["diagnosis"] = model.diagnose(spectra, conditions=conditions).astype(float)
+    return pd.concat(parts, axis=1)
+
+
+def _probabilities(
+    model: Any, spectra: pd.DataFrame, conditions: pd.DataFrame | None, groups: np.ndarray | None
+) -> pd.DataFrame:
+    values = model.predict_proba(spectra, conditions=conditions)
+    probabilities = pd.DataFrame(values, spectra.index, model.classes_.tolist())
+    if groups is not None:
+        # A product would take the scans as independent evidence, but they share their sample's quirks.
+        probabilities = probabilities.groupby(groups).transform("mean")
+    return probabilities.loc[:, naturally_sorted(probabilities.columns)]
 
 
 def interval(estimates: pd.DataFrame, level: float = LEVEL) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the lower and the upper ends, each n x C."""
     return estimates[f"low {level}"], estimates[f"high {level}"]
 
 
 def has_weights(estimates: pd.DataFrame) -> bool:
+    """Whether these are a regressor's estimates, and not a classifier's."""
     return "std" in estimates
 
 
 def likeliest(probabilities: pd.DataFrame) -> pd.Series:
-    """Each row's class, or None for a row of NaN."""
-    best = probabilities.columns.to_numpy(dtype=object)[probabilities.fillna(0).to_numpy().argmax(1)]
-    return pd.Series(
-        np.where(probabilities.notna().any(axis=1), best, np.array(None)), probabilities.index, object
-    )
+    """Return each row's most probable class, or None for a row of NaN."""
+    best = probabilities.fillna(0).to_numpy().argmax(1)
+    classes = probabilities.columns.to_numpy(dtype=object)[best]
+    classes[probabilities.isna().all(axis=1).to_numpy()] = None
+    return pd.Series(classes, probabilities.index, object)
 
 
 def reasons(estimates: pd.DataFrame) -> pd.DataFrame:
-    """A boolean column for each reason to distrust a row, headed by that reason in words."""
-    checks = estimates["diagnosis"]
+    """Return a boolean column for each reason to distrust an estimate, headed by that reason in words."""
+    diagnosis = estimates["diagnosis"]
     found = {
-        "no usable spectrum": checks["q"].isna(),
-        "spectrum unlike the calibration's (Q)": checks["q"] > checks["q_limit"],
-        "unusual conditions (T2)": checks["t2"] > checks["t2_limit"],
+        NO_SPECTRUM: diagnosis["q"].isna(),
+        HIGH_Q: diagnosis["q"] > diagnosis["q_limit"],
+        HIGH_T2: diagnosis["t2"] > diagnosis["t2_limit"],
     }
     if has_weights(estimates):
-        found["outside the calibrated range"] = checks["extrapolation"] > EXTRAPOLATION_LIMIT
+        found[OUT_OF_RANGE] = diagnosis["extrapolation"] > EXTRAPOLATION_LIMIT
     else:
-        found["uncertain class"] = estimates["mean"].max(axis=1) < SURE
+        found[UNCERTAIN] = estimates["mean"].max(axis=1) < SURE
     return pd.DataFrame(found)
 
 
 def in_words(found: pd.DataFrame) -> pd.Series:
-    return pd.Series(
-        [", ".join(found.columns[row]) for row in found.to_numpy(dtype=bool)], found.index, object
-    )
+    """Join the headers of each row's true columns. NaN counts as false, and no reason gives empty text."""
+    remarks = [", ".join(found.columns[row]) for row in found.eq(True).to_numpy()]
+    return pd.Series(remarks, found.index, object)

@@ -1,80 +1,102 @@
-"""The plots of a study, each with its caption."""
+"""The plots of a report, each with its caption."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm import plots
-from pyro_wsgplvm.report.estimates import LEVELS, interval, likeliest
-from pyro_wsgplvm.report.study import Study
+from pyro_wsgplvm.report.estimates import LEVELS, interval
+from pyro_wsgplvm.report.scores import Trial
+from pyro_wsgplvm.report.study import Calibration, Study
+
+# A latent is in use if the spectra change along it by this share of the fastest change along any,
+LEAST_RELEVANCE = 0.02
+# and if they settle this share of its variance. One that the fit switched off keeps its prior, and has none.
+LEAST_SETTLED = 0.1
 
 
 class Panel(NamedTuple):
+    """A plot that is not yet drawn. ``draw`` takes the axes as ``ax``."""
+
     title: str
     caption: str
-    draw: Callable[..., Any]  # takes ax
+    draw: Callable[..., Any]
 
 
-def _colours(study: Study) -> pd.Series:
-    data = study.data
-    return (
-        data.known.iloc[:, 0]
-        if data.class_column is None
-        else likeliest(data.known).rename(data.class_column)
+def predicted_panel(trial: Trial, name: Any) -> Panel:
+    """Plot one component's predictions against its reference values."""
+    low, high = interval(trial.estimates)
+    return Panel(
+        f"Predicted against known {name}",
+        "Each prediction has its 95% interval.",
+        partial(plots.predicted, trial.truth[name], trial.estimates["mean"][name], (low[name], high[name])),
     )
 
 
-def prediction_panels(study: Study) -> Iterator[Panel]:
-    if study.data.class_column is not None:
+def prediction_panels(trial: Trial) -> Iterator[Panel]:
+    """Yield each component's predictions and residuals, and the intervals' coverage. Classes have none."""
+    if trial.is_classes:
         return
-    truth, held_out = study.truth, study.held_out
-    low, high = interval(held_out)
-    for name in truth:
+    for name in trial.truth:
+        yield predicted_panel(trial, name)
         yield Panel(
-            f"Predicted against known {name}",
-            "Held-out predictions, with their 95% intervals.",
-            partial(plots.predicted, truth[name], held_out["mean"][name], (low[name], high[name])),
+            f"Residuals of {name}",
+            "They should scatter evenly about 0. A slope or a curve is a bias that depends on the amount.",
+            partial(plots.residuals, trial.truth[name], trial.estimates["mean"][name]),
         )
+    scored = trial.truth.columns
+    ends = {level: tuple(end[scored] for end in interval(trial.estimates, level)) for level in LEVELS}
     yield Panel(
         "Interval coverage",
         "Points below the dashed line mean intervals that are too narrow.",
-        partial(plots.coverage, truth, {level: interval(held_out, level) for level in LEVELS}),
+        partial(plots.coverage, trial.truth, ends),
     )
-    if truth.shape[1] == 3 and study.data.total is not None:
+
+
+def composition_panels(study: Study) -> Iterator[Panel]:
+    """Yield the ternary plot, if there are three parts of a whole."""
+    if study.truth.shape[1] == 3 and study.data.total is not None:
         yield Panel(
             "Compositions",
             "Held-out predictions, each in a cloud that shows its uncertainty.",
-            partial(plots.ternary, held_out["mean"], held_out["std"], known=truth),
+            partial(plots.ternary, study.held_out["mean"], study.held_out["std"], known=study.truth),
         )
 
 
-def spectra_panels(study: Study) -> Iterator[Panel]:
-    data = study.data
-    yield Panel(
+def spectra_panel(data: Calibration) -> Panel:
+    """Plot the calibration's spectra, coloured by their first component or their class."""
+    return Panel(
         "Spectra",
-        "As the model saw them, after any trimming and SNV.",
-        partial(plots.spectra, data.prepared, color_by=_colours(study), unit=data.unit),
+        "As the model saw them, after any trimming, conversion to absorbance and SNV.",
+        partial(plots.spectra, data.prepared, color_by=_colours(data), unit=data.unit),
     )
-    yield Panel(
+
+
+def outlier_panel(diagnosis: pd.DataFrame, samples: np.ndarray) -> Panel:
+    """Plot Q against T², from a ``diagnose`` table that is indexed by position in ``samples``."""
+    return Panel(
         "Unusual spectra",
         "Q is what the model cannot explain, and T² how far the conditions are from the usual ones. "
         "An outlier within both limits lies outside the calibrated range.",
-        partial(plots.outliers, study.diagnosis.set_axis(data.samples[study.diagnosis.index])),
+        partial(plots.outliers, diagnosis.set_axis(samples[diagnosis.index])),
     )
 
 
 def signal_panel(study: Study) -> Panel:
-    data, model = study.data, study.model
-    source = model if data.class_column is None else _least_dependent(model.posteriors_)
-    draw = partial(
-        plots.pure_signals,
-        source.pure_signals(),
-        data.prepared.columns,
-        names=list(data.known.columns),
-        unit=data.unit,
-    )
+    """Plot the signal of each component or class."""
+    data = study.data
+    names = list(data.known.columns)
+    if data.class_column is None:
+        signals = study.model.pure_signals()
+    else:
+        # Where the latents have absorbed the classes, the signals are not those of the classes.
+        posterior = min(study.model.posteriors_, key=lambda posterior: posterior.latent_dependence)
+        order = pd.Index(study.model.classes_).get_indexer(names)
+        signals = tuple(moment[order] for moment in posterior.pure_signals())
+    draw = partial(plots.pure_signals, signals, data.prepared.columns, names=names, unit=data.unit)
     if data.class_column is not None:
         return Panel("Class signals", "The typical spectrum of each class, with a 95% band.", draw)
     if data.total is not None:
@@ -87,28 +109,59 @@ def signal_panel(study: Study) -> Panel:
     )
 
 
-def _least_dependent(posteriors: list[Any]) -> Any:
-    return min(posteriors, key=lambda posterior: posterior.latent_dependence)
+def importance_panels(study: Study) -> Iterator[Panel]:
+    """Yield the importance of the wavelengths, which only a regressor has."""
+    if hasattr(study.model, "wavelength_importance"):
+        yield Panel(
+            "Which wavelengths matter",
+            "Read it as you would PLS's VIP: channels above the dashed line count for more than most.",
+            partial(plots.wavelength_importance, study.model, unit=study.data.unit),
+        )
+
+
+def used_latents(posterior: Any) -> list[int]:
+    """Return the positions of the latents that a fitted model makes use of, the most relevant first."""
+    count = posterior.model.latent_dim
+    if not count:
+        return []
+    relevance = posterior.relevance[:count]
+    between_rows = posterior.latents.var(axis=0)
+    within_rows = (posterior.latents_std**2).mean(axis=0)
+    settled = between_rows > LEAST_SETTLED * (between_rows + within_rows)
+    used = settled & (relevance > LEAST_RELEVANCE * relevance.max())
+    return [dim for dim in np.argsort(-relevance, kind="stable").tolist() if used[dim]]
 
 
 def latent_panels(study: Study) -> Iterator[Panel]:
-    """Of the model with the largest share among those that have latents."""
-    posterior = next((one for one in study.model.posteriors_ if one.model.latent_dim), None)
+    """Yield the latents in use, and their relevance, of the first averaged model that uses any."""
+    posterior = next(filter(used_latents, study.model.posteriors_), None)
     if posterior is None:
         return
-    data, rows, count = study.data, posterior.model.names.samples, posterior.model.latent_dim
-    logged = [] if data.conditions is None else list(data.conditions.columns)
-    yield Panel(
-        "Latent conditions",
+    data = study.data
+    used = used_latents(posterior)
+    count = posterior.model.latent_dim
+    caption = (
         "What changes the spectra besides the known values, such as temperature or particle size. "
-        "Clusters often mean batches or instruments.",
-        partial(plots.latents, posterior, _colours(study).iloc[rows]),
+        "Clusters often mean batches or instruments."
     )
-    names = [*(f"Latent {dim}" for dim in range(count)), *logged]
-    sizes = posterior.relevance[: len(names)]  # the rest are a tied model's weights
-    if len(names) > 1 and sizes.any():
+    if len(used) < count:
+        caption += f" This model leaves {count - len(used)} of its {count} latents unused."
+    colours = _colours(data).iloc[posterior.model.names.samples]
+    yield Panel("Latent conditions", caption, partial(plots.latents, posterior, colours, dims=used[:2]))
+
+    logged = [] if data.conditions is None else list(data.conditions.columns)
+    names = [*(f"Latent {dim}" for dim in used), *logged]
+    sizes = posterior.relevance[[*used, *range(count, count + len(logged))]]
+    if len(names) > 1:
         yield Panel(
             "Relevance",
-            "How fast the spectra change along each latent or logged condition. One near 0 is unused.",
+            "How fast the spectra change along each latent in use, and each logged condition.",
             partial(plots.relevance, sizes / sizes.max(), names=names),
         )
+
+
+def _colours(data: Calibration) -> pd.Series:
+    """Return the N values to colour rows by. As categories, classes keep their order in a legend."""
+    if data.class_column is None:
+        return data.known.iloc[:, 0]
+    return data.targets.astype(pd.CategoricalDtype(data.known.columns))

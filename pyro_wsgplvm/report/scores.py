@@ -1,90 +1,140 @@
-"""Score the held-out predictions, beside PLS."""
+"""Score predictions against reference values, in the terms of ISO 12099 and of NIR practice."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_wsgplvm.report.estimates import interval, likeliest
-from pyro_wsgplvm.report.study import Study
+from pyro_wsgplvm.report.estimates import has_weights, interval, likeliest
+from pyro_wsgplvm.report.wording import figure
 
-CHANCE = 0.05
-
-
-def beyond_chance(differences: pd.Series, study: Study) -> bool:
-    """A t-test of whether the held-out rows' differences average 0. Replicates count once."""
-    values = differences.dropna()
-    sums = values.groupby(study.data.groups[values.index]).sum()
-    if len(sums) < 2:
-        return False
-    return bool(abs(sums.mean()) > stats.t.ppf(1 - CHANCE / 2, len(sums) - 1) * sums.sem())
+CHANCE = 0.05  # the usual level of significance
 
 
-def weight_scores(study: Study) -> pd.DataFrame:
-    """A row for each component."""
-    truth, (low, high) = study.truth, interval(study.held_out)
-    ours, theirs = ((study.held_out[part] - truth) ** 2 for part in ("mean", "pls"))
-    known, groups = truth.notna(), study.data.groups[truth.index]
-    return pd.DataFrame(
-        {
-            "count": known.sum(),
-            "distinct": known.groupby(groups).any().sum(),
-            "rmse": np.sqrt(ours.mean()),
-            "pls": np.sqrt(theirs.mean()),
-            "r2": 1 - ours.mean() / truth.var(ddof=0),
+@dataclass(frozen=True)
+class Trial:
+    """Estimates for n rows beside their reference values. All the tables share one index.
+
+    Attributes:
+        truth: n x C reference values, NaN where unknown; one-hot for classes.
+        estimates: The table that ``estimate`` gives.
+        groups: n numbers, shared by replicates.
+        rival: n x C predictions by another method, if there is one.
+        rival_name: That method, as it reads in the middle of a sentence.
+    """
+
+    truth: pd.DataFrame
+    estimates: pd.DataFrame
+    groups: pd.Series
+    rival: pd.DataFrame | None = None
+    rival_name: str = ""
+
+    @property
+    def is_classes(self) -> bool:
+        return not has_weights(self.estimates)
+
+    @cached_property
+    def weight_scores(self) -> pd.DataFrame:
+        """A row for each component. Errors are predicted minus known, in the units of the table."""
+        truth = self.truth
+        predicted = self.estimates["mean"][truth.columns].where(truth.notna())
+        low, high = (end[truth.columns] for end in interval(self.estimates))
+        errors = predicted - truth
+        spread = truth.std().where(truth.nunique() > 1)  # NaN leaves whatever divides by it undefined
+        covariance = ((predicted - predicted.mean()) * (truth - truth.mean())).sum() / (truth.count() - 1)
+        scores = {
+            "count": truth.count(),
+            "distinct": truth.notna().groupby(self.groups).any().sum(),
+            "lowest": truth.min(),
+            "highest": truth.max(),
+            "rmse": root_mean_square(errors),
+            "bias": errors.mean(),
+            "bias_is_clear": errors.apply(self.beyond_chance),
+            "sep": errors.std(),
+            "slope": covariance / spread**2,
+            "rpd": spread / errors.std(),
+            "r2": 1 - (errors**2).sum() / (spread**2 * (truth.count() - 1)),
             "inside": ((low <= truth) & (truth <= high)).sum(),
-            "reach": (high - low).where(known).mean() / 2,
-            "clear": (ours - theirs).apply(beyond_chance, study=study),
+            "half_width": (high - low).where(truth.notna()).mean() / 2,
         }
-    )
+        if self.rival is not None:
+            rival_errors = self.rival[truth.columns] - truth
+            scores["rival_rmse"] = root_mean_square(rival_errors)
+            scores["difference_is_clear"] = (errors**2 - rival_errors**2).apply(self.beyond_chance)
+        return pd.DataFrame(scores)
 
-
-def class_hits(study: Study) -> pd.DataFrame:
-    """A row for each held-out spectrum: its class, whether each method found it, and our probability."""
-    truth = likeliest(study.truth)
-    ours, theirs = (likeliest(study.held_out[part]) for part in ("mean", "pls"))
-    return pd.DataFrame(
-        {
-            "known": truth,
-            "predicted": ours,
-            "right": (ours == truth) * 1.0,
-            "pls": (theirs == truth) * 1.0,
-            "claimed": study.held_out["mean"].max(axis=1),
+    @cached_property
+    def class_hits(self) -> pd.DataFrame:
+        """A row for each spectrum: its class, the predicted one, its probability, and 1.0 for each hit."""
+        known = likeliest(self.truth)
+        predicted = likeliest(self.estimates["mean"])
+        hits = {
+            "known": known,
+            "predicted": predicted,
+            "claimed": self.estimates["mean"].max(axis=1),
+            "right": (predicted == known).astype(float),
         }
-    )
+        if self.rival is not None:
+            hits["rival_right"] = (likeliest(self.rival) == known).astype(float)
+        return pd.DataFrame(hits)
+
+    def beyond_chance(self, differences: pd.Series) -> bool:
+        """Whether the rows' differences do not average 0, by a two-sided t-test. Replicates count once."""
+        sums = differences.dropna().groupby(self.groups).sum()
+        if len(sums) < 2:
+            return False
+        return bool(abs(sums.mean()) > stats.t.ppf(1 - CHANCE / 2, len(sums) - 1) * sums.sem())
 
 
-def figure(value: float) -> str:
-    """Three significant digits, with no exponent at everyday sizes."""
-    if value >= 100 and value < 1e6:
-        return f"{value:.0f}"
-    return f"{value:#.3g}".rstrip(".")
+def root_mean_square(errors: pd.DataFrame) -> pd.Series:
+    """Of each column, skipping NaN."""
+    return np.sqrt((errors**2).mean())
 
 
-def score_table(study: Study) -> pd.DataFrame:
-    """As text, for the terminal and the page."""
-    if study.data.class_column is not None:
-        return _class_table(class_hits(study))
-    scores = weight_scores(study)
-    columns = {
+def weight_cells(trial: Trial) -> pd.DataFrame:
+    """Return every score as text, with a row for each component. Each report picks its own columns."""
+    scores = trial.weight_scores
+    ranges = [f"{row.lowest:.4g} to {row.highest:.4g}" for row in scores.itertuples()]
+    cells = {
+        "Component": scores.index.map(str),
         "Spectra": scores["count"].map(str),
+        "Reference range": ranges,
         "RMSE": scores["rmse"].map(figure),
-        "PLS RMSE": scores["pls"].map(figure),
-        "R2": scores["r2"].map("{:.3f}".format),
-        "95% interval": scores["reach"].map(lambda reach: f"±{figure(reach)}"),
-        "Inside": (scores["inside"] / scores["count"]).map("{:.0%}".format),
+        "Bias": scores["bias"].map(figure),
+        "SEP": scores["sep"].map(figure),
+        "Slope": scores["slope"].map(_three_decimals),
+        "RPD": scores["rpd"].map(figure),
+        "R2": scores["r2"].map(_three_decimals),
+        "95% interval": "±" + scores["half_width"].map(figure),
+        "Coverage": (scores["inside"] / scores["count"]).map("{:.0%}".format),
     }
-    return pd.DataFrame(columns).rename_axis("Component").reset_index()
+    if trial.rival is not None:
+        cells["Rival RMSE"] = scores["rival_rmse"].map(figure)
+    return pd.DataFrame(cells, scores.index)
 
 
-def _class_table(hits: pd.DataFrame) -> pd.DataFrame:
-    rows = [
-        (name, str(len(part)), f"{part['right'].mean():.1%}", f"{part['pls'].mean():.1%}")
-        for name, part in [*hits.groupby("known"), ("All classes", hits)]
-    ]
-    return pd.DataFrame(rows, columns=["Class", "Spectra", "Right", "PLS-DA right"])
+def _three_decimals(value: float) -> str:
+    return f"{value:.3f}" if np.isfinite(value) else "-"
 
 
-def confusion_table(study: Study) -> pd.DataFrame:
-    hits, classes = class_hits(study), study.data.known.columns
+def class_table(trial: Trial) -> pd.DataFrame:
+    """Return the share of each class's spectra that were classed rightly, as text."""
+    hits = trial.class_hits
+    parts = [(name, hits[hits["known"] == name]) for name in trial.truth.columns if trial.truth[name].any()]
+    rows = []
+    for name, part in [*parts, ("All classes", hits)]:
+        row = {"Class": str(name), "Spectra": str(len(part)), "Right": f"{part['right'].mean():.1%}"}
+        if trial.rival is not None:
+            row[f"{trial.rival_name} right"] = f"{part['rival_right'].mean():.1%}"
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def confusion_table(trial: Trial) -> pd.DataFrame:
+    """Return the number of spectra of each known class that got each predicted one, as text."""
+    hits = trial.class_hits
+    classes = trial.truth.columns
     counts = pd.crosstab(hits["known"], hits["predicted"]).reindex(classes, columns=classes, fill_value=0)
     return counts.astype(str).rename_axis("Known \\ predicted").reset_index(allow_duplicates=True)

@@ -1,20 +1,110 @@
-"""Estimates as a CSV file that is safe to open in a spreadsheet."""
+"""Estimates as a CSV file or an Excel workbook, in which no name can become a formula."""
 
 import csv
 import io
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.report.estimates import has_weights, in_words, interval, likeliest, reasons
+from pyro_wsgplvm.report.estimates import has_weights, interval, likeliest
 from pyro_wsgplvm.report.study import Study
 
-Columns = list[tuple[str, Any]]
+Columns = list[tuple[str, Any]]  # each column's header and its values
+
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # A spreadsheet that expects another delimiter starts a new cell at a semicolon or tab, even within quotes.
 FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def estimate_columns(
+    estimates: pd.DataFrame, class_column: str, known: pd.DataFrame | None = None, tag: str = ""
+) -> Columns:
+    """Return the weights and then their intervals, or the class and then its probabilities.
+
+    Args:
+        estimates: The table that ``estimate`` gives, for n rows.
+        class_column: The header of the predicted class.
+        known: n x C values that take the place of estimates, and so have no interval or probability.
+        tag: Text to add to every header.
+    """
+    mean = estimates["mean"]
+    known = mean * np.nan if known is None else known
+    unknown = known.isna()
+    if not has_weights(estimates):
+        probabilities = mean.where(unknown).round(6)
+        columns = [(class_column + tag, likeliest(known.fillna(mean)))]
+        return columns + [(f"probability{tag}_{name}", probabilities[name]) for name in mean]
+    columns = [(f"{name}{tag}", known[name].fillna(_rounded(mean[name]))) for name in mean]
+    low, high = interval(estimates)
+    for name in mean:
+        columns.append((f"{name}{tag}_low", _rounded(low[name].where(unknown[name]))))
+        columns.append((f"{name}{tag}_high", _rounded(high[name].where(unknown[name]))))
+    return columns
+
+
+def prediction_columns(
+    samples: np.ndarray, estimates: pd.DataFrame, remarks: pd.Series, class_column: str
+) -> Columns:
+    """Return the table that ``wsgplvm predict`` writes."""
+    return [
+        ("sample", samples),
+        *estimate_columns(estimates, class_column),
+        ("outlier", estimates["diagnosis"]["outlier"] == 1),
+        ("remark", remarks),
+    ]
+
+
+def weight_columns(study: Study) -> Columns:
+    """Return the table that ``wsgplvm fit`` writes."""
+    known = study.data.known
+    class_column = study.data.class_column or ""
+    return [
+        ("sample", study.data.samples),
+        *estimate_columns(study.final.reindex(known.index), class_column, known),
+        ("labelled", known.notna().any(axis=1)),
+        ("outlier", study.diagnosis["outlier"] == 1),
+        ("remark", study.remarks),
+        *estimate_columns(study.held_out.reindex(known.index), class_column, tag="_held_out"),
+        ("row", study.data.row_numbers),
+    ]
+
+
+def to_csv(columns: Columns) -> bytes:
+    """Write the columns with commas and decimal points."""
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(map(_csv_cell, row) for row in _rows(columns))
+    text = buffer.getvalue()
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark
+
+
+def to_excel(columns: Columns) -> bytes:
+    """Write the columns as a workbook. Its cells have types, so names such as 007 or 1-2 stay as they are."""
+    from openpyxl import Workbook  # late, because it is slow to load and seldom needed
+    from openpyxl.cell import WriteOnlyCell
+
+    workbook = Workbook(write_only=True)
+    sheet = workbook.create_sheet("Estimates")
+    sheet.freeze_panes = "B2"
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value) or value == "":
+            return None
+        if not isinstance(value, str):
+            return value.item() if isinstance(value, np.generic) else value
+        text = WriteOnlyCell(sheet, NOT_IN_XML.sub(" ", value))
+        text.data_type = "s"  # openpyxl takes a leading "=" for a formula
+        text.number_format = "@"  # and so would Excel, once the cell is edited
+        return text
+
+    for row in _rows(columns):
+        sheet.append([cell(value) for value in row])
+    buffer = io.BytesIO()
+    workbook.save(buffer)
+    return buffer.getvalue()
 
 
 def as_text(text: str) -> str:
@@ -22,67 +112,29 @@ def as_text(text: str) -> str:
     return text if NUMBER.fullmatch(text) else FORMULA.sub(r"\1'", text)
 
 
-def _cell(value: Any) -> str:
+def with_distinct_headers(columns: Columns) -> dict[str, Any]:
+    """Add underscores to a header that is taken, since a component may be called "sample" or "fat_low"."""
+    distinct: dict[str, Any] = {}
+    for name, values in columns:
+        while name in distinct:
+            name += "_"
+        distinct[name] = values
+    return distinct
+
+
+def _rows(columns: Columns) -> Iterable[Iterable[Any]]:
+    """Yield the headers, and then each row's values."""
+    table = with_distinct_headers(columns)
+    yield table.keys()
+    yield from zip(*table.values(), strict=True)
+
+
+def _csv_cell(value: Any) -> str:
     if isinstance(value, str):
         return as_text(value)
     return "" if pd.isna(value) else str(value)
 
 
-def _to_csv(columns: Columns) -> bytes:
-    headers: list[str] = []
-    for name, _ in columns:
-        while name in headers:  # a component may be called "sample", or "fat_low"
-            name += "_"
-        headers.append(name)
-    buffer = io.StringIO()
-    rows = zip(*(map(_cell, values) for _, values in columns), strict=True)
-    csv.writer(buffer).writerows([list(map(as_text, headers)), *rows])
-    text = buffer.getvalue()
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
-
-
-def _rounded(values: pd.DataFrame) -> pd.DataFrame:
+def _rounded(values: pd.Series) -> pd.Series:
+    """Keep seven significant digits, which is more than any estimate has."""
     return values.map(lambda value: float(f"{value:.7g}"))
-
-
-def _each(values: pd.DataFrame, pattern: str) -> Columns:
-    return [(pattern.format(name), values[name]) for name in values]
-
-
-def _estimates(estimates: pd.DataFrame, known: pd.DataFrame, class_column: str, tag: str = "") -> Columns:
-    """Known values take the place of estimates, and have no interval or probability."""
-    mean, unknown = estimates["mean"], known.isna()
-    if has_weights(estimates):
-        low, high = (
-            _each(_rounded(end.where(unknown)), f"{{}}{tag}_{name}")
-            for end, name in zip(interval(estimates), ("low", "high"), strict=True)
-        )
-        ends = [column for pair in zip(low, high, strict=True) for column in pair]
-        return _each(known.where(~unknown, _rounded(mean)), "{}" + tag) + ends
-    classes = likeliest(known.where(~unknown, mean))
-    return [(class_column + tag, classes), *_each(mean.where(unknown).round(6), f"probability{tag}_{{}}")]
-
-
-def predictions_csv(samples: np.ndarray, estimates: pd.DataFrame, class_column: str) -> bytes:
-    return _to_csv(
-        [
-            ("sample", samples),
-            *_estimates(estimates, estimates["mean"] * np.nan, class_column),
-            ("outlier", estimates["diagnosis"]["outlier"] == 1),
-            ("remark", in_words(reasons(estimates))),
-        ]
-    )
-
-
-def weights_csv(study: Study) -> bytes:
-    known, class_column = study.data.known, study.data.class_column or ""
-    return _to_csv(
-        [
-            ("sample", study.data.samples),
-            *_estimates(study.final.reindex(known.index), known, class_column),
-            ("labelled", known.notna().any(axis=1)),
-            ("outlier", study.diagnosis["outlier"] == 1),
-            ("remark", study.remarks),
-            *_estimates(study.held_out.reindex(known.index), known * np.nan, class_column, "_held_out"),
-        ]
-    )

@@ -1,118 +1,248 @@
-"""The three things that matter about a fit, in plain words."""
+"""What matters about a model, in plain words that follow from its scores.
 
-from collections.abc import Iterable
+Only a difference beyond chance is called a win, for either side.
+"""
+
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
 from pyro_wsgplvm.report.estimates import LEVEL
-from pyro_wsgplvm.report.scores import CHANCE, beyond_chance, class_hits, figure, weight_scores
+from pyro_wsgplvm.report.scores import CHANCE, Trial, root_mean_square
 from pyro_wsgplvm.report.study import Study
-from pyro_wsgplvm.tables.messages import counted
+from pyro_wsgplvm.report.wording import figure, joined, named_rows
+from pyro_wsgplvm.tables import counted
 
-NEAR_ENOUGH = 0.03  # by which a share may fall short of its promise
-POOR_R2 = 0.5
+NEAR_ENOUGH = 0.03  # by which coverage or accuracy may fall short of its promise: about one row in thirty
+POOR_R2 = 0.5  # below this, NIR practice does not count a calibration fit even for rough screening
+NOTABLE_RATIO = 1.25  # of two RMSEs: a smaller change seldom alters what a lab does
+NOTABLE_BIAS = 0.6  # of the SEP: the usual control limit for the bias of a NIR calibration
+FEWEST_TO_JUDGE = 5  # distinct samples, below which hardly any result is beyond chance
 
 
 class Verdict(NamedTuple):
+    """One finding. The report colours it by whether it is ``good``."""
+
     headline: str
     detail: str
     good: bool
 
 
 def verdicts(study: Study) -> list[Verdict]:
-    if study.data.class_column is None:
-        scores = weight_scores(study)
-        return [_errors(scores), _intervals(scores), _samples(study)]
-    hits = class_hits(study)
-    return [_accuracy(hits, study), _probabilities(hits, study), _samples(study)]
+    """Judge a calibration's accuracy, its uncertainty and its samples, in that order."""
+    of_accuracy = accuracy(study.trial)
+    of_accuracy = of_accuracy._replace(detail=of_accuracy.detail + _without_doubted_rows(study))
+    data = study.data
+    of_samples = samples(study.remarks, study.final.index, data.samples, data.row_numbers)
+    return [of_accuracy, uncertainty(study.trial), of_samples]
 
 
-def _joined(names: Iterable[str]) -> str:
-    *first, last = names
-    return f"{', '.join(first)} and {last}" if first else last
+def accuracy(trial: Trial, expected: pd.DataFrame | None = None) -> Verdict:
+    """Judge the predictions against the trial's rival, or else against what the model's fit promised.
 
-
-def _errors(scores: pd.DataFrame) -> Verdict:
-    worse = scores["pls"] < scores["rmse"]
-    if not worse.any():
-        headline = "More accurate than PLS." if scores["clear"].any() else "About as accurate as PLS."
-    elif worse.all():
-        headline = "PLS was more accurate."
+    Args:
+        trial: The predictions and their reference values.
+        expected: For each component, the cross-validated "rmse" and the number of "distinct" samples.
+    """
+    if trial.is_classes:
+        return _class_accuracy(trial)
+    scores = trial.weight_scores
+    findings = [_explained_variation(scores)]
+    if trial.rival is not None:
+        findings.append(_against_rival(scores, trial.rival_name))
     else:
-        headline = f"PLS was more accurate for {_joined(scores.index[worse])}, "
-        headline += f"and this model for {_joined(scores.index[~worse])}."
-    pairs = (f"{figure(row.rmse)} for {row.Index} (PLS: {figure(row.pls)})" for row in scores.itertuples())
-    detail = f"The typical error (RMSE) was {_joined(pairs)}, in the units of the table."
-    if len(close := scores.index[~scores["clear"]]):
-        detail += f" For {_joined(close)}, the difference from PLS could be chance."
-    if len(poor := scores.index[scores["r2"] < POOR_R2]):
-        headline = f"The predictions of {_joined(poor)} are poor. {headline}"
-        detail += f" The model explains less than half of the variation in {_joined(poor)}."
-    return Verdict(headline, detail, not worse.any() and not len(poor))
+        findings += [_against_calibration(scores, expected), _bias(scores)]
+    return _combined(findings)
+
+
+def uncertainty(trial: Trial) -> Verdict:
+    """Judge whether the intervals, or the classes' probabilities, kept their promise."""
+    return _probabilities(trial) if trial.is_classes else _intervals(trial.weight_scores)
+
+
+def samples(remarks: pd.Series, estimated: pd.Index, names: np.ndarray, row_numbers: np.ndarray) -> Verdict:
+    """Name the rows that have a remark.
+
+    Args:
+        remarks: Text for each checked row, indexed by position.
+        estimated: The positions of the rows whose values are estimates, and not reference values.
+        names: The sample at each position.
+        row_numbers: The row number to show for each position.
+    """
+    doubted = remarks.index[remarks != ""]
+    if doubted.empty:
+        return Verdict("No sample stands out.", f"All {len(remarks)} checked spectra passed.", True)
+    sentences = []
+    for rows, advice in (
+        (doubted[doubted.isin(estimated)], "Do not trust the estimates for {}."),
+        (doubted[~doubted.isin(estimated)], "Check the spectrum and the known value of {}."),
+    ):
+        if len(rows):
+            # Those with the most remarks come first, since only a few are named.
+            rows = rows[np.argsort(-remarks[rows].str.count(", ").to_numpy(), kind="stable")]
+            sentences.append(advice.format(named_rows(names[rows], row_numbers[rows])))
+    verb = "needs" if len(doubted) == 1 else "need"
+    return Verdict(
+        f"{len(doubted)} of {len(remarks)} spectra {verb} a second look.", " ".join(sentences), False
+    )
+
+
+def _combined(findings: list[Verdict]) -> Verdict:
+    """Make one verdict of several. A finding with nothing to say has empty text."""
+    return Verdict(
+        " ".join(finding.headline for finding in findings if finding.headline),
+        " ".join(finding.detail for finding in findings if finding.detail),
+        all(finding.good for finding in findings),
+    )
+
+
+def _explained_variation(scores: pd.DataFrame) -> Verdict:
+    r2 = scores["r2"].where(scores["distinct"] >= FEWEST_TO_JUDGE)
+    findings = []
+    if len(useless := r2.index[r2 < 0]):
+        headline = f"The predictions of {joined(useless)} are worse than always guessing the mean."
+        findings.append(Verdict(headline, f"R2 is negative for {joined(useless)}.", False))
+    if len(poor := r2.index[(r2 >= 0) & (r2 < POOR_R2)]):
+        detail = f"The model explains less than half of the variation in {joined(poor)}."
+        findings.append(Verdict(f"The predictions of {joined(poor)} are poor.", detail, False))
+    return _combined(findings)
+
+
+def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
+    clear = scores["difference_is_clear"]
+    won = scores.index[clear & (scores["rmse"] < scores["rival_rmse"])]
+    lost = scores.index[clear & (scores["rmse"] > scores["rival_rmse"])]
+    tied = scores.index[~clear]
+    rival_as_subject = rival[0].upper() + rival[1:]
+    if len(won) and len(lost):
+        headline = (
+            f"{rival_as_subject} was more accurate for {joined(lost)}, and this model for {joined(won)}."
+        )
+    elif len(won) or len(lost):
+        opening = f"More accurate than {rival}" if len(won) else f"{rival_as_subject} was more accurate"
+        headline = f"{opening} for {joined(scores.index[clear])}." if len(tied) else f"{opening}."
+    elif np.abs(np.log(scores["rmse"] / scores["rival_rmse"])).max() > np.log(NOTABLE_RATIO):
+        headline = f"No clear difference from {rival}."
+    else:
+        headline = f"About as accurate as {rival}."
+    pairs = (
+        f"{figure(row.rmse)} for {row.Index} ({rival}: {figure(row.rival_rmse)})"
+        for row in scores.itertuples()
+    )
+    detail = f"The typical error (RMSE) was {joined(pairs)}, in the units of the table."
+    if len(tied):
+        detail += f" For {joined(tied)}, the difference could be chance."
+    return Verdict(headline, detail, lost.empty)
+
+
+def _against_calibration(scores: pd.DataFrame, expected: pd.DataFrame | None) -> Verdict:
+    if expected is None:
+        errors = joined(f"{figure(rmse)} for {name}" for name, rmse in scores["rmse"].items())
+        return Verdict(f"The typical error (RMSEP) was {errors}.", "", True)
+    expected = expected.loc[scores.index]
+    pairs = (
+        f"{figure(rmse)} for {name} (expected: {figure(expected.at[name, 'rmse'])})"
+        for name, rmse in scores["rmse"].items()
+    )
+    detail = f"The typical error (RMSEP) was {joined(pairs)}, in the units of the table."
+    ratio = scores["rmse"] / expected["rmse"]
+    clear = stats.f.sf(ratio**2, scores["distinct"], expected["distinct"]) < CHANCE
+    larger = ratio > NOTABLE_RATIO
+    if (larger & clear).any():
+        headline = f"The errors are larger than expected for {joined(ratio.index[larger & clear])}."
+        return Verdict(headline, detail, False)
+    if larger.any():
+        detail += f" For {joined(ratio.index[larger])}, the excess could be chance."
+        return Verdict("The errors are not clearly larger than expected.", detail, True)
+    return Verdict("The errors are as expected, or smaller.", detail, True)
+
+
+def _bias(scores: pd.DataFrame) -> Verdict:
+    bias = scores["bias"][scores["bias_is_clear"] & (scores["bias"].abs() > NOTABLE_BIAS * scores["sep"])]
+    if bias.empty:
+        return _combined([])
+    each = (
+        f"{figure(abs(size))} too {'high' if size > 0 else 'low'} for {name}" for name, size in bias.items()
+    )
+    detail = f"On average they are {joined(each)}. If the instrument has changed, see `wsgplvm adapt`."
+    return Verdict(f"The predictions of {joined(bias.index)} are biased.", detail, False)
+
+
+def _without_doubted_rows(study: Study) -> str:
+    """Say what the errors come to without the doubted calibration samples, if that is notably less."""
+    trial = study.trial
+    if trial.is_classes:
+        return ""
+    doubted = study.doubted_references.any(axis=1).loc[trial.truth.index]
+    rest = root_mean_square((trial.estimates["mean"] - trial.truth)[~doubted])
+    rest = rest[NOTABLE_RATIO * rest < trial.weight_scores["rmse"]]
+    if rest.empty:
+        return ""
+    errors = joined(f"{figure(rmse)} for {name}" for name, rmse in rest.items())
+    return (
+        f" These figures include {counted(int(doubted.sum()), 'doubted row')}; the RMSE of the others was "
+        f"{errors}. If a row is wrong, correct it or --exclude it, and fit again."
+    )
 
 
 def _intervals(scores: pd.DataFrame) -> Verdict:
-    inside, count, shares = scores["inside"].sum(), scores["count"].sum(), scores["inside"] / scores["count"]
+    inside = scores["inside"].sum()
+    count = scores["count"].sum()
+    coverage = scores["inside"] / scores["count"]
     detail = (
         f"{inside} of {count} known values ({inside / count:.0%}) lay inside their {LEVEL:.0%} intervals."
     )
+    short = coverage < LEVEL - NEAR_ENOUGH
     # Replicates miss together, so chance is judged on the distinct samples.
-    failed = stats.binom.cdf((shares * scores["distinct"]).round(), scores["distinct"], LEVEL) < CHANCE
-    short = shares < LEVEL - NEAR_ENOUGH
-    if (failed := failed & short).any():
-        each = _joined(f"{share:.0%} for {name}" for name, share in shares[failed].items())
-        headline = f"The intervals did not hold for {_joined(shares.index[failed])}."
+    distinct = scores["distinct"]
+    failed = short & (stats.binom.cdf((coverage * distinct).round(), distinct, LEVEL) < CHANCE)
+    if failed.any():
+        each = joined(f"{value:.0%} for {name}" for name, value in coverage[failed].items())
+        headline = f"The intervals did not hold for {joined(coverage.index[failed])}."
         return Verdict(headline, f"{detail} It was only {each}: treat those intervals as too narrow.", False)
-    if short.any() and len(shares) > 1:
-        detail += f" The lowest share was {shares.min():.0%}, for {shares.idxmin()}."
+    if short.any() and len(coverage) > 1:
+        detail += f" The lowest coverage was {coverage.min():.0%}, for {coverage.idxmin()}."
     if inside / count < LEVEL - NEAR_ENOUGH:
-        excuse = f"With {scores['distinct'].max()} distinct samples, that could be chance."
+        excuse = f"With {distinct.max()} distinct samples, that could be chance."
         return Verdict("The intervals fell short.", f"{detail} {excuse}", False)
+    if distinct.max() < FEWEST_TO_JUDGE:
+        return Verdict("There are too few samples to judge the intervals.", detail, True)
     return Verdict("The intervals held.", detail, True)
 
 
-def _accuracy(hits: pd.DataFrame, study: Study) -> Verdict:
-    ours, theirs, count = int(hits["right"].sum()), int(hits["pls"].sum()), len(hits)
-    clear = beyond_chance(hits["right"] - hits["pls"], study)
-    headline = "More accurate than PLS-DA." if clear else "About as accurate as PLS-DA."
-    detail = f"{ours} of {count} spectra ({ours / count:.0%}) got the right class; "
-    detail += f"with PLS-DA, {theirs} ({theirs / count:.0%})."
-    if ours != theirs and not clear:
-        detail += " The difference could be chance."
-    if theirs > ours:
-        headline = "PLS-DA was more accurate."
-    if guessing := ours <= hits["known"].value_counts().max():
-        headline = f"No better than always naming the commonest class. {headline}"
-    return Verdict(headline, detail, ours >= theirs and not guessing)
+def _class_accuracy(trial: Trial) -> Verdict:
+    hits = trial.class_hits
+    right = int(hits["right"].sum())
+    tally = f"{right} of {len(hits)} spectra ({right / len(hits):.0%}) got the right class"
+    findings = []
+    class_sizes = hits["known"].value_counts()
+    if len(class_sizes) > 1 and right <= class_sizes.max():
+        findings.append(Verdict("No better than always naming the commonest class.", "", False))
+    if trial.rival is None:
+        return _combined([*findings, Verdict(f"{tally}.", "", right > len(hits) / 2)])
+
+    rival = trial.rival_name
+    rival_right = int(hits["rival_right"].sum())
+    detail = f"{tally}; with {rival}, {rival_right} ({rival_right / len(hits):.0%})."
+    if not trial.beyond_chance(hits["right"] - hits["rival_right"]):
+        detail += "" if right == rival_right else " The difference could be chance."
+        findings.append(Verdict(f"About as accurate as {rival}.", detail, True))
+    elif right > rival_right:
+        findings.append(Verdict(f"More accurate than {rival}.", detail, True))
+    else:
+        findings.append(Verdict(f"{rival} was more accurate.", detail, False))
+    return _combined(findings)
 
 
-def _probabilities(hits: pd.DataFrame, study: Study) -> Verdict:
-    claimed, right = hits["claimed"].mean(), hits["right"].mean()
+def _probabilities(trial: Trial) -> Verdict:
+    hits = trial.class_hits
+    claimed = hits["claimed"].mean()
+    right = hits["right"].mean()
     detail = f"On average the model was {claimed:.0%} sure of its class, and it was right for {right:.0%}."
     if claimed - right <= NEAR_ENOUGH:
         return Verdict("The probabilities held.", detail, True)
-    if beyond_chance(hits["claimed"] - hits["right"], study):
+    if trial.beyond_chance(hits["claimed"] - hits["right"]):
         return Verdict("The probabilities did not hold.", f"{detail} Treat them as too sure.", False)
     return Verdict("The probabilities were somewhat too sure.", f"{detail} The gap could be chance.", False)
-
-
-def _samples(study: Study) -> Verdict:
-    doubted = study.remarks.index[study.remarks != ""]
-    if not len(doubted):
-        return Verdict("No sample stands out.", f"All {len(study.remarks)} checked spectra passed.", True)
-    estimated = doubted.intersection(study.final.index)
-    parts = []
-    for rows, advice in (
-        (estimated, "Do not trust the estimates for {}."),
-        (doubted.difference(estimated), "Check the spectrum and the known value of {}."),
-    ):
-        names = [f"'{name}'" for name in dict.fromkeys(study.data.samples[rows])]
-        if names:
-            rest = [counted(len(names) - 5, "other")] if len(names) > 5 else []
-            parts.append(advice.format(_joined([*names[:5], *rest])))
-    verb = "needs" if len(doubted) == 1 else "need"
-    return Verdict(
-        f"{len(doubted)} of {len(study.remarks)} spectra {verb} a second look.", " ".join(parts), False
-    )

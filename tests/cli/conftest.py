@@ -2,10 +2,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from lab_tables import CHANNELS, NAMES, mixtures, saved, succeed
+from lab_tables import CHANNELS, NAMES, mixtures, read_csv, saved, succeed
 from small_fits import shifts
 
 import pyro_wsgplvm.report.page
+from pyro_wsgplvm.cli import fitting
 
 
 @pytest.fixture(scope="session")
@@ -22,11 +23,9 @@ def calibrated(tmp_path_factory):
     path = saved(table, folder / "scans.csv", sep=";", decimal=",", na_rep="NA")
     flags = ["--conditions", "temperature", "--wavelength-range", ":950", "--folds", 2]
     flags += ["--latent-dims", 1, "--max-steps", 10, "--out", folder / "out"]
-    studies, render = [], pyro_wsgplvm.report.page.render
+    studies, describe = [], fitting.calibration_report
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            pyro_wsgplvm.report.page, "render", lambda *given: studies.append(given[0]) or render(*given)
-        )
+        patch.setattr(fitting, "calibration_report", lambda study: studies.append(study) or describe(study))
         result = succeed("fit", path, "--components", ",".join(NAMES), *flags)
     table, truth = table.set_index("sample"), truth.set_index("sample")
     return SimpleNamespace(out=folder / "out", table=table, truth=truth, result=result, study=studies[0])
@@ -36,3 +35,17 @@ def calibrated(tmp_path_factory):
 def no_plots(monkeypatch):
     """For tests that do not look at the plots, which take most of a small run's time."""
     monkeypatch.setattr(pyro_wsgplvm.report.page, "_svg", lambda panel: "")
+
+
+@pytest.fixture
+def predict(calibrated, tmp_path):
+    """Run ``predict`` on a table. Gives the predictions and the run, or with ``how=refusal`` the message."""
+
+    def predict(table, *flags, model=calibrated.out / "model.wsgplvm", how=succeed):
+        path, out = saved(table, tmp_path / "new.csv", na_rep="NA"), tmp_path / "predicted.csv"
+        out.unlink(missing_ok=True)
+        result = how("predict", model, path, "--out", out, "--force", *flags)
+        assert out.exists() == (how is succeed)
+        return (read_csv(out), result) if how is succeed else result
+
+    return predict

@@ -12,7 +12,7 @@ from lab_tables import CHANNELS, NAMES, QUICK, mixtures, read_csv, refusal, save
 from small_fits import mix, rmse
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.cli import demo, validation
+from pyro_wsgplvm.cli import demo
 
 HELD_OUT = [f"{name}_held_out" for name in NAMES]
 
@@ -61,9 +61,11 @@ def test_bad_spectra_are_flagged_and_named(calibrated):
 def test_report_opens_with_the_verdicts_and_needs_no_other_file(calibrated):
     page = (calibrated.out / "report.html").read_text("utf-8")
     opening = page.partition("<body>")[2].partition("<h2>")[0]
-    assert all(words in opening for words in ("PLS", "95% intervals", "Do not trust", "s44"))
+    assert all(words in opening for words in ("PLS", "95% intervals", "Do not trust", "s44&#39; (row 45)"))
     assert not re.search(r"<script|<link|href=|src=\"(?!data:)", page)
-    assert {"Known fat", "Wavelength (nm)", "temperature", "s44", "draws"} <= set(plot_texts(page))
+    assert {"Known fat", "Wavelength (nm)", "temperature", "s44", "draws", "Predicted minus known"} <= set(
+        plot_texts(page)
+    )
 
 
 def test_saved_model_has_the_flags(calibrated):
@@ -84,14 +86,15 @@ def test_no_fit_sees_the_samples_that_it_is_scored_on(tmp_path, monkeypatch, no_
         seen[key].append(np.asarray(spectra))
         return original(self, spectra, *arguments, **options)
 
-    for key, kind in (("ours", ws.WSGPLVMRegressor), ("pls", validation.PLS)):
+    for key, kind in (("ours", ws.WSGPLVMRegressor), ("pls", ws.baselines.PLS)):
         monkeypatch.setattr(kind, "fit", partialmethod(spy, key, kind.fit))
     flags = ["--snv", "--out", tmp_path / "out", *QUICK, *["--groups", "batch"] * by_column]
-    succeed("fit", saved(table, tmp_path / "t.csv"), "--components", ",".join(NAMES), *flags)
+    result = succeed("fit", saved(table, tmp_path / "t.csv"), "--components", ",".join(NAMES), *flags)
+    assert ("taken as replicates, so 24 spectra count as 8 samples" in result.stderr) != by_column
     whole, first, second = ({batch_of[value] for value in rows[:, 0].round(9)} for rows in seen["ours"])
     assert first | second == whole == set(range(8))
     assert not first & second
-    for ours, theirs in zip(seen["ours"][1:], seen["pls"], strict=True):
+    for ours, theirs in zip(seen["ours"], seen["pls"][::3], strict=True):  # a PLS for each component
         np.testing.assert_allclose(ws.snv(ours), theirs)
 
 
@@ -127,6 +130,75 @@ def test_classes_with_awkward_names_stay_text(tmp_path):
         assert written["kind"].tolist() == expected
         assert written.index[0] == "'@<b>0"
         assert written["probability_=1+1"].iloc[-1] > 0.8
+
+
+def test_pls_and_the_figures_of_merit_are_shown(calibrated):
+    fat = calibrated.table["fat"]
+    row = rf"^fat +{fat.min():.4g} to {fat.max():.4g} +(\S+) +\S+ +(\S+) +\S+ +\w+ derivative, .*factors?$"
+    bias, slope = map(float, re.search(row, calibrated.result.stdout, re.M).groups())
+    weights = read_csv(calibrated.out / "weights.csv")[:39]
+    assert bias == pytest.approx((weights["fat_held_out"] - weights["fat"]).mean(), rel=0.01)
+    assert slope == pytest.approx(np.polyfit(weights["fat"], weights["fat_held_out"], 1)[0], abs=0.001)
+
+
+def test_the_preparation_is_applied_and_remembered(tmp_path, no_plots, predict):
+    """Raw reflectances with the flags give what spectra that were prepared by hand give without."""
+    clean = mixtures(24).rename(columns={"fat": "Fat, %"})
+    raw = clean.copy()
+    raw[CHANNELS] = 100 * 10 ** -clean[CHANNELS]
+    raw[CHANNELS[5]] = np.random.default_rng(0).uniform(-5, 90, 24)
+    raw.loc[[2, 5], "Fat, %"] = 999
+    by_hand = clean.drop(index=[2, 5], columns=[CHANNELS[5], CHANNELS[-1]])
+    flags = ["--components", "Fat, %,water", "--snv", "--independent", *QUICK]
+    succeed("fit", saved(by_hand, tmp_path / "by_hand.csv"), "--out", tmp_path / "by_hand", *flags)
+    flags += ["--absorbance", "--exclude", "S02,row:6", "--excel"]
+    flags += ["--wavelength-range", ":870,880:890", "--wavelength-range", "950:910"]
+    result = succeed("fit", saved(raw, tmp_path / "raw.csv"), "--out", tmp_path / "raw", *flags)
+    assert "left out 2 of the 24 spectra: 's02', 's05'" in result.stderr
+
+    ours, theirs = (read_csv(tmp_path / name / "weights.csv") for name in ("raw", "by_hand"))
+    assert ours["row"].tolist()[:5] == [1, 2, 4, 5, 7]
+    pd.testing.assert_series_equal(ours["Fat, %_held_out"], theirs["Fat, %_held_out"], rtol=1e-3)
+    assert pd.read_excel(tmp_path / "raw/weights.xlsx")["sample"].tolist() == ours.index.tolist()
+    ours, theirs = predict(raw, model=tmp_path / "raw")[0], predict(clean, model=tmp_path / "by_hand")[0]
+    pd.testing.assert_series_equal(ours["Fat, %"], theirs["Fat, %"], rtol=1e-3)
+    raw[CHANNELS] /= 100
+    assert "reflectance or transmittance in per cent" in predict(raw, model=tmp_path / "raw")[1].stderr
+    assert re.search("Preparation: absorbance, then SNV", succeed("inspect", tmp_path / "raw").stdout)
+
+
+def test_a_typo_at_the_edge_of_the_range_is_named(tmp_path, no_plots):
+    table = mixtures(30)
+    table[NAMES] = 0.3 * table[NAMES] + [50, 5, 15]
+    table.loc[3, NAMES] = [82, 2.5, 15.5]
+    table[CHANNELS] = mix(table[NAMES] / 100, noise=0.001)
+    table.loc[3, "fat"] = 25
+    flags = ["--components", ",".join(NAMES), "--independent", "--out", tmp_path, *QUICK]
+    printed = " ".join(succeed("fit", saved(table, tmp_path / "t.csv"), *flags).stdout.split())
+    assert "known value of 's03' (row 4)" in printed
+    assert "If a row is wrong, correct it or --exclude it" in printed
+    remark = read_csv(tmp_path / "weights.csv").loc["s03", "remark"]
+    assert "known fat is far from its prediction, values do not add up to 100" in remark
+
+
+def test_classes_sort_naturally_and_are_scored(tmp_path, no_plots, predict):
+    codes = np.arange(30) % 3
+    table = pd.DataFrame(mix(np.eye(3)[codes]), columns=CHANNELS)
+    table = table.assign(sample=range(30), grade=np.array(["g10", "G9", "g1"])[codes])
+    flags = ["--classes", "grade", "--independent", "--out", tmp_path, *QUICK]
+    result = succeed("fit", saved(table[:21], tmp_path / "t.csv"), *flags)
+    assert re.findall(r"^(g\d+) ", result.stdout, re.M | re.I) == ["g1", "G9", "g10"]
+
+    new = table[21:].assign(grade=["G10", "g9", "g1", "g10", "G9", "g1", "g1", "other", None])
+    found, result = predict(new.assign(jar=codes[21:]), model=tmp_path)
+    assert list(found.columns[1:4]) == ["probability_g1", "probability_G9", "probability_g10"]
+    assert found["grade"].tolist() == table["grade"][21:].tolist()
+    assert "6 of 8 spectra (75%) got the right class" in result.stdout
+    assert "never seen the class 'other'" in result.stderr
+    pooled = predict(
+        new.drop(columns="grade").assign(jar=[0, 0, *range(1, 8)]), "--groups", "jar", model=tmp_path
+    )[0]
+    np.testing.assert_allclose(pooled["probability_G9"][:2], found["probability_G9"][:2].mean(), atol=1e-5)
 
 
 def test_demo_hides_the_test_rows_and_keeps_its_first_results(tmp_path, monkeypatch, no_plots):

@@ -11,8 +11,9 @@ from lab_tables import CHANNELS, mixtures, refusal, saved, succeed
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.cli.console import with_flags
-from pyro_wsgplvm.tables import read_table
-from pyro_wsgplvm.tables.messages import option
+from pyro_wsgplvm.cli.options import ranges
+from pyro_wsgplvm.cli.reading import split_names
+from pyro_wsgplvm.tables import option, read_table
 
 
 def test_help_loads_no_large_library():
@@ -22,6 +23,47 @@ def test_help_loads_no_large_library():
     assert "--components" in result.stdout
     assert "click" in loaded
     assert not loaded & {"torch", "pandas", "sklearn", "numpy", "matplotlib"}
+
+
+def test_inspect_loads_only_what_reads_a_table(tmp_path):
+    path = saved(mixtures(4), tmp_path / "t.csv")
+    command = [sys.executable, "-X", "importtime", "-m", "pyro_wsgplvm", "inspect", path]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = set(re.findall(r"\| +(\w+)$", result.stderr, re.M))
+    assert "pandas" in loaded
+    assert not loaded & {"torch", "pyro", "sklearn", "scipy", "matplotlib"}
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (["850,5:900,5"], [(850.5, 900.5)]),
+        (["900:1300, 1500:1700"], [(900, 1300), (1500, 1700)]),
+        ([":900,1000:1100,1500:", "1400:1200"], [(None, 900), (1000, 1100), (1500, None), (1200, 1400)]),
+        (["1,5:2,5;3,5:4"], [(1.5, 2.5), (3.5, 4)]),
+    ],
+)
+def test_ranges_may_be_listed_or_repeated(given, expected):
+    assert ranges(None, None, given) == expected
+
+
+@pytest.mark.parametrize(
+    ("lists", "names"),
+    [
+        (["fat, %"], ["Fat, %"]),
+        (["water,Fat,%, ash", "x"], ["water", "Fat, %", "ash", "x"]),
+        (['"Fat, %",water'], ["Fat, %", "water"]),
+        (["Fat,water"], ["Fat", "water"]),
+    ],
+)
+def test_a_name_may_hold_a_comma(lists, names):
+    assert split_names(lists, ["Fat", "Fat, %", "water"]) == names
+
+
+def test_a_repeated_flag_is_not_dropped_silently(tmp_path):
+    path = saved(mixtures(4), tmp_path / "t.csv")
+    result = succeed("inspect", path, "--delimiter", ";", "--delimiter=,")
+    assert "Warning: --delimiter was given 2 times" in result.stderr
 
 
 @pytest.mark.parametrize("command", ["inspect", "fit", "predict"])
@@ -76,6 +118,10 @@ def test_inspect_says_what_was_read(tmp_path):
         ("--components fat --snv", "'s07' is flat"),
         ("--components fat --wavelength-range 1:2", "12 channels from 850 to 960 nm"),
         ("--components fat --wavelength-range 900", "LOW:HIGH"),
+        ("--components fat --wavelength-range 850:900,1:2", "within --wavelength-range 1:2"),
+        ("--components fat --wavelength-range 850:900,5,910:950", "LOW:HIGH"),
+        ("--components fat --exclude s7", "nearest names are 's07'"),
+        ("--components fat --exclude row:13", "none of the 12 spectra"),
         ("--components fat --latent-dims 1,-2", "whole numbers"),
         ("--components fat --folds 1", "--folds"),
         ("--components fat --jobs 0", "-1 for every core"),

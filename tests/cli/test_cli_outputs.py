@@ -48,27 +48,53 @@ def write_new(outputs):
             draft.write_bytes(b"new")
 
 
-def test_files_are_replaced_all_together_or_not_at_all(tmp_path, monkeypatch):
-    for name in "ab":
+@pytest.fixture
+def fail_to_move(tmp_path, monkeypatch):
+    """Make the old files a.csv and b.csv. Call it with a file's name, and the error on moving it."""
+    replace = Path.replace
+    for name in ("a.csv", "b.csv"):
         (tmp_path / name).write_bytes(b"old")
-    outputs, replace = Outputs(tmp_path, "abc", force=True), Path.replace
 
-    def locked(source, target):
-        if target == tmp_path / "c":
-            raise PermissionError
-        return replace(source, target)
+    def fail_to_move(name, error):
+        def move(source, target):
+            if tmp_path / name in (source, target):
+                raise error
+            return replace(source, target)
 
-    with monkeypatch.context() as patch, pytest.raises(PermissionError):
-        patch.setattr(Path, "replace", locked)
-        write_new(outputs)
-    assert contents(tmp_path) == dict.fromkeys("ab", b"old")
+        monkeypatch.setattr(Path, "replace", move)
+        return [tmp_path / name for name in ("a.csv", "b.csv", "c.csv")]
+
+    return fail_to_move
+
+
+def test_files_are_replaced_all_together_or_not_at_all(tmp_path, fail_to_move):
+    with pytest.raises(KeyboardInterrupt):
+        write_new(Outputs(fail_to_move("c.csv", KeyboardInterrupt), force=True))
+    assert contents(tmp_path) == {"a.csv": b"old", "b.csv": b"old"}
+
+
+@pytest.mark.parametrize(
+    ("inseparable", "new"),
+    [(False, ["a.csv", "b-2.csv", "c.csv"]), (True, ["a-2.csv", "b-2.csv", "c-2.csv"])],
+)
+def test_a_file_that_is_open_elsewhere_loses_no_result(tmp_path, fail_to_move, capsys, inseparable, new):
+    outputs = Outputs(
+        fail_to_move("b.csv", PermissionError(13, "In use")), force=True, inseparable=inseparable
+    )
     write_new(outputs)
-    assert contents(tmp_path) == dict.fromkeys("abc", b"new")
+    assert contents(tmp_path) == {"a.csv": b"old", "b.csv": b"old"} | dict.fromkeys(new, b"new")
+    assert [path.name for path in outputs.paths] == new
+    assert "b.csv could not be replaced" in capsys.readouterr().err
 
 
-def test_a_file_that_appeared_during_the_run_is_kept(tmp_path):
-    outputs = Outputs(tmp_path, "ab", force=False)
+def test_a_file_that_appeared_during_the_run_is_kept_and_so_are_the_results(tmp_path):
+    outputs = Outputs([tmp_path / "a", tmp_path / "b"], force=False)
     (tmp_path / "b").write_bytes(b"theirs")
-    with pytest.raises(Refusal, match="already exists"):
-        write_new(outputs)
-    assert contents(tmp_path) == {"b": b"theirs"}
+    write_new(outputs)
+    assert contents(tmp_path) == {"b": b"theirs", "a-2": b"new", "b-2": b"new"}
+
+
+def test_force_spares_the_files_in_a_folder_of_scans(tmp_path):
+    (tmp_path / "scan.csv").touch()
+    with pytest.raises(Refusal, match="lies among the scans"):
+        Outputs([tmp_path / "scan.csv"], force=True, inputs=[tmp_path])

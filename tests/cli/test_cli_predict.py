@@ -1,25 +1,22 @@
 """A saved model on a second table."""
 
+import re
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
-from lab_tables import CHANNELS, NAMES, mixtures, read_csv, refusal, saved, succeed
+from lab_tables import CHANNELS, NAMES, mixtures, refusal, saved, succeed
+from scipy.stats import linregress
 from small_fits import rmse
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.cli.alignment import Alignment
+from pyro_wsgplvm.cli.console import Console
+from pyro_wsgplvm.cli.saved import SavedModel
+from pyro_wsgplvm.report.verdicts import verdicts
 
 NEW = mixtures(8, seed=5)
-
-
-@pytest.fixture
-def predict(calibrated, tmp_path):
-    def predict(table, model=calibrated.out / "model.wsgplvm", how=succeed):
-        path, out = saved(table, tmp_path / "new.csv", na_rep="NA"), tmp_path / "predicted.csv"
-        result = how("predict", model, path, "--out", out, "--force")
-        assert out.exists() == (how is succeed)
-        return (read_csv(out), result) if how is succeed else result
-
-    return predict
 
 
 def test_predictions_are_right_and_need_no_conditions(predict):
@@ -67,14 +64,118 @@ def test_a_model_saved_from_python_works_too(predict, tmp_path):
     table, path = mixtures(), tmp_path / "own.wsgplvm"
     model = ws.WSGPLVMRegressor(latent_dims=[0], max_steps=3, random_state=0)
     model.fit(table[CHANNELS].to_numpy(), table["fat"].to_numpy()).save(path)
-    assert "needs 12 channels" in predict(NEW.drop(columns=CHANNELS[0]), path, refusal)
-    found, result = predict(NEW, path)
+    assert "needs 12 channels" in predict(NEW.drop(columns=CHANNELS[0]), model=path, how=refusal)
+    found, result = predict(NEW, model=path)
     np.testing.assert_allclose(found["0"], model.predict(NEW[CHANNELS].to_numpy()), rtol=1e-6)
     assert "matched by position" in result.stderr
 
 
 def test_other_files_are_no_models(predict, calibrated, tmp_path):
-    assert "not a saved pyro-wsgplvm model" in predict(NEW, calibrated.out / "weights.csv", refusal)
-    assert "No such file" in predict(NEW, tmp_path, refusal)
+    assert "not a saved pyro-wsgplvm model" in predict(NEW, model=calibrated.out / "weights.csv", how=refusal)
+    assert "No such file" in predict(NEW, model=tmp_path, how=refusal)
     calibrated.study.model.posteriors_[0].save(tmp_path / "posterior.wsgplvm")
-    assert "holds a Posterior" in predict(NEW, tmp_path / "posterior.wsgplvm", refusal)
+    assert "holds a Posterior" in predict(NEW, model=tmp_path / "posterior.wsgplvm", how=refusal)
+
+
+def test_the_verdict_of_the_fit_is_repeated(predict, calibrated):
+    printed = " ".join(predict(NEW.drop(columns=NAMES))[1].stdout.split())
+    headline, error = (
+        verdicts(calibrated.study)[0].headline,
+        calibrated.study.trial.weight_scores["rmse"]["fat"],
+    )
+    assert f"The model's verdict: {headline}" in printed
+    assert float(re.search(r"(\S+) for fat and", printed.partition("RMSE was")[2])[1]) == pytest.approx(
+        error, 0.01
+    )
+    assert "RMSEP" not in printed
+
+
+def test_calibration_spectra_are_recognised_under_other_names(predict, calibrated):
+    old = calibrated.table.reset_index()[:3].drop(columns="Temperature").assign(sample=list("abc"))
+    result = predict(pd.concat([NEW, old]))[1]
+    assert "3 of these 11 spectra are calibration spectra, such as 'a', 'b', 'c'" in result.stderr
+    assert "This is not an independent test." in result.stdout
+    assert "calibration spectra" not in predict(NEW)[1].output
+
+
+def test_reference_values_are_scored_and_reported(predict, tmp_path):
+    new = mixtures(20, seed=6)
+    lab = new[["sample", "fat"]].assign(fat=1.1 * new["fat"] - 9)
+    lab.loc[4, "fat"] = np.nan
+    found, result = predict(new.drop(columns=NAMES), "--reference", saved(lab[::-1], tmp_path / "lab.csv"))
+    known = lab.set_index("sample")["fat"].dropna()
+    found = found.loc[known.index]
+    errors = found["fat"] - known
+    expected = {
+        "Spectra": 19,
+        "RMSEP": np.sqrt(np.mean(errors**2)),
+        "Bias": np.mean(errors),
+        "SEP": np.std(errors, ddof=1),
+        "Slope": linregress(known, found["fat"]).slope,
+        "RPD": np.std(known) / np.std(errors),
+        "R2": 1 - np.mean(errors**2) / np.var(known),
+        "Coverage": round(100 * known.between(found["fat_low"], found["fat_high"]).mean()),
+    }
+    header, row = re.search(r"^Component(.*)\nfat(.*)", result.stdout.replace("%", ""), re.M).groups()
+    printed = dict(zip(header.split()[:8], map(float, row.split()[:8]), strict=True))
+    assert printed == pytest.approx(expected, rel=0.006)
+    assert "The errors are larger than expected for fat. The predictions of fat are biased." in " ".join(
+        result.stdout.split()
+    )
+    page = (tmp_path / "predicted-report.html").read_text("utf-8")
+    assert all(f"<td>{cell}</td>" in page for cell in row.split()[:7])
+    assert "Residuals of fat" in page
+
+
+def test_reference_values_that_are_not_numbers_stop_only_a_scoring_that_was_asked_for(predict, tmp_path):
+    table = NEW.assign(fat=["pending", *NEW["fat"][1:]])
+    assert "The predictions were not scored." in predict(table)[1].stderr
+    lab = saved(table[["sample", "fat"]], tmp_path / "lab.csv")
+    assert "pending" in predict(NEW.drop(columns=NAMES), "--reference", lab, how=refusal)
+
+
+def test_names_stay_text_in_a_workbook(calibrated, tmp_path):
+    names = ["=1+1", "007", "1-2", "1E5", "@x", "#N/A?", "Müller", "TRUE"]
+    path = saved(NEW.assign(sample=names), tmp_path / "new.csv")
+    for name in ("p.xlsx", "p.csv"):
+        succeed("predict", calibrated.out, path, "--out", tmp_path / name)
+    header, *rows = openpyxl.load_workbook(tmp_path / "p.xlsx").active
+    assert [(row[0].value, row[0].data_type) for row in rows] == [(name, "s") for name in names]
+    written = pd.read_csv(tmp_path / "p.csv")
+    assert [cell.value for cell in header] == list(written.columns)
+    assert [row[2].value for row in rows] == pytest.approx(written["fat"].tolist())
+    assert [row[-2].value for row in rows] == written["outlier"].tolist()
+
+
+def on_axis(wavelengths, unit="nm"):
+    """The mixtures of NEW without noise, as an instrument with these channels would see them."""
+    nanometres = np.asarray(wavelengths) if unit == "nm" else 1e7 / np.asarray(wavelengths)
+    signals = np.exp(-0.5 * (((nanometres - 850) / 110 - np.array([[0.2], [0.5], [0.8]])) / 0.15) ** 2)
+    spectra = NEW[NAMES].to_numpy() @ signals / 100
+    table = pd.DataFrame(spectra, columns=[f"{position} {unit}" for position in wavelengths])
+    return pd.concat([NEW["sample"], table], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("axis", "unit"), [(np.arange(843, 965, 7), "nm"), (np.arange(10400, 11900, 64), "cm-1")]
+)
+def test_resampling_gives_what_the_models_own_axis_would(predict, axis, unit):
+    assert "--resample" in predict(on_axis(axis, unit), how=refusal)
+    found, result = predict(on_axis(axis, unit), "--resample")
+    np.testing.assert_allclose(found[NAMES], predict(on_axis(range(850, 960, 10)))[0][NAMES], atol=0.05)
+    assert "resampled" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "axis", [range(853, 970, 4), range(843, 948, 4), [*range(843, 880, 2), *range(921, 960, 2)]]
+)
+def test_resampling_neither_extrapolates_nor_bridges_a_gap(predict, axis):
+    assert "never extrapolates" in predict(on_axis(axis), "--resample", how=refusal)
+
+
+def test_resampling_leaves_missing_values_missing(calibrated):
+    axis = np.arange(843.0, 965, 4)
+    align = Alignment(SavedModel(calibrated.study.model), axis, "nm", True, Console())
+    spectra = np.array([np.where(axis == 899, np.nan, axis), np.nan * axis])
+    expected = np.where(np.isin(np.arange(12), [5, 11]), np.nan, np.arange(850, 970, 10))
+    np.testing.assert_allclose(align(spectra), [expected, np.nan * expected])

@@ -2,13 +2,17 @@
 
 import io
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from pyro_wsgplvm.report.spreadsheet import as_text, predictions_csv
+from pyro_wsgplvm.report.doubts import stray_sums
+from pyro_wsgplvm.report.figures import latent_panels, used_latents
+from pyro_wsgplvm.report.spreadsheet import as_text, prediction_columns, to_csv
 from pyro_wsgplvm.report.verdicts import verdicts
+from pyro_wsgplvm.report.wording import naturally_sorted
 
 
 def with_errors(study, ours, pls, reach=2.0):
@@ -26,7 +30,15 @@ def with_errors(study, ours, pls, reach=2.0):
         (1, 1, "About as accurate as PLS.", True),
         (2, 1, "PLS was more accurate.", False),
         ([1, 3, 1], 2, "PLS was more accurate for fat, and this model for water and protein.", False),
-        ([1, 1, 50], 60, "The predictions of protein are poor. More accurate than PLS.", False),
+        ([1, 2, 2], 2, "More accurate than PLS for water.", True),
+        (1, np.tile([[0.3], [1.3]], (20, 1)), "About as accurate as PLS.", True),
+        ([1, 1, 19], 60, "The predictions of protein are poor. More accurate than PLS.", False),
+        (
+            [1, 1, 50],
+            60,
+            "The predictions of protein are worse than always guessing the mean. More accurate than PLS.",
+            False,
+        ),
     ],
 )
 def test_accuracy_against_pls(calibrated, ours, pls, headline, good):
@@ -52,6 +64,37 @@ def test_a_wrong_reference_value_is_pointed_out(calibrated):
     known.loc[row, "fat"] += 20
     assert "known fat is far" not in study.remarks[row]
     assert "known fat is far" in replace(study, data=replace(study.data, known=known)).remarks[row]
+
+
+def test_a_stray_sum_is_found_only_among_parts_of_a_whole():
+    parts = pd.DataFrame(np.random.default_rng(0).dirichlet(np.ones(3), 20) * 100).round()
+    assert not stray_sums(parts).any(axis=None)
+    parts.iloc[7, 1] += 10
+    parts.iloc[8, 1] = np.nan
+    assert np.flatnonzero(stray_sums(parts).any(axis=1)).tolist() == [7]
+    assert not stray_sums(parts * [1, 10, 100]).any(axis=None)
+
+
+def test_unused_latents_are_not_plotted(calibrated):
+    """Latent 0 keeps its prior, and the spectra do not change along latent 2."""
+    posterior = SimpleNamespace(
+        model=SimpleNamespace(latent_dim=4, names=SimpleNamespace(samples=range(40))),
+        latents=np.random.default_rng(0).normal(size=(40, 4)) * [0.01, 1, 1, 1],
+        latents_std=np.tile([1, 0.1, 0.1, 0.1], (40, 1)),
+        relevance=np.array([0.3, 0.5, 0.001, 1, 0.2]),
+    )
+    assert used_latents(posterior) == [3, 1]
+    study = replace(calibrated.study, model=SimpleNamespace(posteriors_=[posterior]))
+    scatter, bars = latent_panels(study)
+    assert "2 of its 4 latents unused" in scatter.caption
+    assert bars.draw.keywords["names"] == ["Latent 3", "Latent 1", "temperature"]
+    posterior.latents *= 0
+    assert not list(latent_panels(study))
+
+
+def test_natural_order():
+    expected = ["-1", "1.25", "1.5", "2", "10", "2b", "a", "B2", "b10"]
+    assert naturally_sorted(expected[::-1]) == expected
 
 
 def test_sure_but_wrong_classes_are_called_so(calibrated):
@@ -83,7 +126,7 @@ def test_other_text_and_negative_numbers_are_left_alone():
 def test_headers_are_safe_and_distinct(calibrated):
     estimates = calibrated.study.final[:1].rename(columns={"water": "=w", "fat": "sample"}, level=1)
     estimates["mean"] = -estimates["mean"]
-    content = predictions_csv(np.array(["Müller"], dtype=object), estimates, "")
+    content = to_csv(prediction_columns(np.array(["Müller"], dtype=object), estimates, [""], ""))
     table = pd.read_csv(io.BytesIO(content))
     assert content.startswith(b"\xef\xbb\xbf")
     assert table.columns[:4].tolist() == ["sample", "'=w", "sample_", "protein"]

@@ -1,0 +1,62 @@
+"""What a table of new spectra holds for a saved model: its channels, conditions and reference values."""
+
+import numpy as np
+import pandas as pd
+
+from pyro_wsgplvm.cli.console import Console, Refusal
+from pyro_wsgplvm.cli.reading import Scans
+from pyro_wsgplvm.cli.saved import SavedModel
+from pyro_wsgplvm.folds import user_groups
+from pyro_wsgplvm.report.wording import naturally_sorted
+from pyro_wsgplvm.tables import folded, listed
+
+
+def logged_conditions(scans: Scans, model: SavedModel, console: Console) -> pd.DataFrame | None:
+    """Return the model's n x K conditions, NaN for those that the table lacks, or None if it has none."""
+    present = [name for name in model.conditions if scans.has_column(name)]
+    for name in model.conditions:
+        if name not in present:
+            console.note(
+                f"The table has no column {name!r}, so that condition is estimated from the spectra."
+            )
+    if not present:
+        return None
+    return _numbers(scans, present).reindex(columns=model.conditions)
+
+
+def reference_values(scans: Scans, model: SavedModel, console: Console) -> pd.DataFrame:
+    """Return the known values of the n rows, with a column for each component that has any.
+
+    Classes are one-hot, with a column for each of the model's and for any that it has never seen.
+    """
+    if not model.is_classifier:
+        present = [name for name in model.estimator.components_ if scans.has_column(name)]
+        return _numbers(scans, present).dropna(axis=1, how="all")
+    if not scans.has_column(model.class_column):
+        return pd.DataFrame(index=range(len(scans.samples)))
+    classes = model.estimator.classes_.tolist()
+    # An exact match comes first, in case two classes differ only in their letter case.
+    spellings = {folded(str(name)): name for name in classes} | {str(name): name for name in classes}
+    labels = scans.table.labels(model.class_column).reset_index(drop=True)
+    labels = labels.map(lambda text: spellings.get(text, spellings.get(folded(text), text)), "ignore")
+    if unseen := naturally_sorted(set(labels.dropna()) - set(classes)):
+        console.warn(f"The model has never seen the class {listed(unseen)}, so those rows count as wrong.")
+    return one_hot(labels, [*naturally_sorted(classes), *unseen]).dropna(axis=1, how="all")
+
+
+def one_hot(labels: pd.Series, classes: list) -> pd.DataFrame:
+    """Return N x C indicators, which are NaN throughout for a missing label."""
+    indicators = pd.DataFrame({name: (labels == name).astype(float) for name in classes})
+    return indicators.where(labels.notna(), axis=0)
+
+
+def column_groups(scans: Scans, column: str) -> np.ndarray:
+    """Number the N rows by their entry in a column. A blank entry is a group of its own."""
+    labels = scans.table.labels(column)
+    if labels.isna().all():
+        raise Refusal(f"The column {column!r} is blank throughout, so it marks no replicates.")
+    return user_groups(labels, len(labels))
+
+
+def _numbers(scans: Scans, names: list[str]) -> pd.DataFrame:
+    return scans.table.numbers(names).set_axis(names, axis=1).reset_index(drop=True)

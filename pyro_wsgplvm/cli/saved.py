@@ -1,0 +1,155 @@
+"""A saved estimator, with what the command remembers about its fit.
+
+The command's record lives in the estimator's ``notes_``. Every entry may be absent, as it is from a model
+that was saved from Python or by an earlier release.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_wsgplvm.cli.console import Refusal
+from pyro_wsgplvm.cli.reading import channel_range
+from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
+from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
+from pyro_wsgplvm.preprocessing import in_ranges
+from pyro_wsgplvm.report.scores import Trial
+from pyro_wsgplvm.report.verdicts import Verdict
+from pyro_wsgplvm.report.wording import figure, joined, naturally_sorted
+from pyro_wsgplvm.storage import load
+
+RECORD = "command"  # the key in ``notes_``
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A fitted regressor or classifier, as the commands see it."""
+
+    estimator: Any
+
+    @classmethod
+    def load(cls, path: Path, jobs: int = 1) -> "SavedModel":
+        estimator = load(path)
+        if not isinstance(estimator, WSGPLVMRegressor | WSGPLVMClassifier):
+            raise Refusal(f"{path} holds a Posterior. Give a model that `wsgplvm fit` or an estimator saved.")
+        return cls(estimator.set_params(n_jobs=jobs, progress=False))
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What the command noted. Changes to it are saved with the estimator.
+
+        - "verdict": the headlines of the accuracy and of the uncertainty.
+        - "accuracy": the share of held-out spectra that got the right class.
+        - "rmse" and "distinct": for each component, the held-out error and the number of samples behind it.
+        - "fingerprints": one for each spectrum that the model learned from.
+        - "full_scale": 1 or 100, if spectra are converted to absorbance.
+        - "resample": whether new spectra are interpolated without being asked.
+        """
+        return self.estimator.notes_.setdefault(RECORD, {})
+
+    @property
+    def is_classifier(self) -> bool:
+        return hasattr(self.estimator, "classes_")
+
+    @property
+    def class_column(self) -> str:
+        return self.estimator.notes_.get("class_column") or "class"
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the wavelengths."""
+        return self.estimator.notes_.get("unit")
+
+    @property
+    def channels(self) -> list[Any]:
+        """The headers of the M channels that the estimator takes."""
+        return self.estimator._ensemble.channels.names
+
+    @property
+    def conditions(self) -> list[Any]:
+        """The names of the logged conditions."""
+        return self.estimator._ensemble.condition_names
+
+    @property
+    def wavelengths(self) -> np.ndarray | None:
+        """Where the M channels lie. A model from Python may have that only as its headers, or not at all."""
+        if self.estimator.wavelengths is not None:
+            given = np.asarray(self.estimator.wavelengths, dtype=float)
+            return given.ravel() if given.size == len(self.channels) else None
+        headers = pd.to_numeric(pd.Series(self.channels), errors="coerce").to_numpy(dtype=float)
+        return None if np.isnan(headers).any() or np.array_equal(headers, range(len(headers))) else headers
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which of the M channels lie within the model's wavelength ranges."""
+        if self.estimator.wavelength_range is None:
+            return np.ones(len(self.channels), dtype=bool)
+        return in_ranges(np.ravel(self.estimator.wavelengths), self.estimator.wavelength_range)
+
+    @property
+    def expected_errors(self) -> pd.DataFrame | None:
+        """The held-out "rmse" of each component, and the number of "distinct" samples that it rests on."""
+        if "rmse" not in self.record:
+            return None
+        return pd.DataFrame(
+            {key: self.record[key] for key in ("rmse", "distinct")}, self.estimator.components_
+        )
+
+    def remember_verdict(self, trial: Trial, verdicts: list[Verdict]) -> None:
+        """Note how the model did on held-out rows, so that ``predict`` can repeat it."""
+        self.record["verdict"] = " ".join(verdict.headline for verdict in verdicts)
+        if trial.is_classes:
+            self.record["accuracy"] = float(trial.class_hits["right"].mean())
+        else:
+            scores = trial.weight_scores.reindex(self.estimator.components_)
+            self.record["rmse"] = scores["rmse"].to_numpy(dtype=float)
+            self.record["distinct"] = scores["distinct"].to_numpy(dtype=float)
+
+    def verdict_in_words(self) -> str:
+        if "verdict" not in self.record:
+            return "The model holds no verdict on its accuracy."
+        if (expected := self.expected_errors) is not None:
+            errors = (f"{figure(rmse)} for {name}" for name, rmse in expected["rmse"].dropna().items())
+            size = f"Its held-out RMSE was {joined(errors)}."
+        else:
+            size = f"It was right for {self.record['accuracy']:.0%} of the held-out spectra."
+        return f"The model's verdict: {self.record['verdict']} {size}"
+
+    def remember_spectra(self, spectra: pd.DataFrame) -> None:
+        """Note n x M spectra that the model has learned from."""
+        earlier = self.record.get("fingerprints", np.empty(0, dtype=np.int64))
+        self.record["fingerprints"] = np.union1d(earlier, self._fingerprints(spectra))
+
+    def has_seen(self, spectra: pd.DataFrame) -> np.ndarray:
+        """Mark which of n x M spectra the model learned from, whatever they are called now."""
+        return np.isin(self._fingerprints(spectra), self.record.get("fingerprints", []))
+
+    def _fingerprints(self, spectra: pd.DataFrame) -> np.ndarray:
+        """Hash the channels in use. Single precision lets a spectrum survive a change of file format."""
+        rows = np.nan_to_num(spectra.to_numpy()[:, self.used]).astype("<f4") + np.float32(0)  # no -0.0
+        digests = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in rows)
+        return np.frombuffer(digests, dtype="<i8")
+
+    def description(self) -> dict[str, str]:
+        """Say what the model predicts, from which channels, and how it prepares them."""
+        estimator = self.estimator
+        names = naturally_sorted(estimator.classes_) if self.is_classifier else estimator.components_
+        if self.wavelengths is None:
+            channels = f"{len(self.channels)}, of unknown wavelengths"
+        else:
+            channels = channel_range(self.wavelengths[self.used], self.unit)
+        steps = {
+            "resampling": self.record.get("resample"),
+            "absorbance": self.record.get("full_scale"),
+            "SNV": estimator.snv,
+        }
+        return {
+            "Classes" if self.is_classifier else "Components": ", ".join(map(str, names)),
+            "Channels": channels,
+            "Preparation": ", then ".join(step for step, taken in steps.items() if taken) or "none",
+            "Conditions": ", ".join(map(str, self.conditions)) or "none",
+        }

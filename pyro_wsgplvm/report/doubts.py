@@ -1,0 +1,55 @@
+"""Find the reference values that deserve a second look.
+
+Each function returns a boolean column for each kind of doubt, headed by that doubt in words.
+"""
+
+import pandas as pd
+from scipy import stats
+
+from pyro_wsgplvm.estimators.labels import constant_total
+from pyro_wsgplvm.report.estimates import SURE
+from pyro_wsgplvm.report.scores import Trial
+
+GROSS_ERROR = 4  # standard deviations, which a normal error passes once in 16,000
+STRAY_SUM = 0.03  # of the total: twice what rounding three percentages to whole numbers can explain
+FEWEST_SUMS = 5  # complete rows, below which no usual sum can be told from a stray one
+
+
+def disagreements(trial: Trial) -> pd.DataFrame:
+    """Mark the reference values that the prediction contradicts.
+
+    A sample at the edge of the range gets no allowance, since its standard deviation already has one.
+    """
+    if trial.is_classes:
+        probabilities = trial.estimates["mean"]
+        mistaken = (probabilities >= SURE) & (trial.truth[probabilities.columns] == 0)
+        return mistaken.rename(columns=lambda name: f"labelled otherwise, but looks like {name}")
+    names = trial.truth.columns
+    errors = trial.estimates["mean"][names] - trial.truth
+    far = errors.abs() > GROSS_ERROR * trial.estimates["std"][names]
+    return far.rename(columns=lambda name: f"known {name} is far from its prediction")
+
+
+def stray_sums(known: pd.DataFrame) -> pd.DataFrame:
+    """Mark the few rows of N x C values that miss a total that all the others add up to."""
+    sums = known.dropna().sum(axis=1)
+    if len(sums) < FEWEST_SUMS:
+        return pd.DataFrame(index=known.index)
+    usual_scatter = stats.median_abs_deviation(sums, scale="normal")
+    stray = (sums - sums.median()).abs() > max(STRAY_SUM * sums.median(), GROSS_ERROR * usual_scatter)
+    total = constant_total(known.loc[sums.index[~stray]].to_numpy())
+    if total is None:
+        return pd.DataFrame(index=known.index)
+    remark = f"values do not add up to {total:.4g} as the other rows' do"
+    return stray.reindex(known.index, fill_value=False).to_frame(remark)
+
+
+def suspects(cross_validation: pd.DataFrame) -> pd.DataFrame:
+    """Mark the rows that the fit itself weighed down, from a regressor's ``cross_validation_``."""
+    reason = cross_validation["reason"].where(cross_validation["suspect"])
+    return pd.DataFrame(
+        {
+            "weighed down for a suspect reference value": reason == "reference",
+            "weighed down for a suspect spectrum": reason == "spectrum",
+        }
+    )
