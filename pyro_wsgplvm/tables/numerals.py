@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+# What spreadsheets, R and pandas write for a missing value of any kind.
 MISSING_LABELS = frozenset(
     {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"}
 )
@@ -13,10 +14,13 @@ MISSING_NUMBERS = frozenset(label.casefold() for label in MISSING_LABELS) | froz
     {"-", "--", "---", "–", "—", ".", "?", "none", "nil", "missing", "-nan", "n.a", "#na", "#n/d", "\\n"}
     | {"nd", "n.d.", "n/d", "k.a."}
 )
+# A blank or an apostrophe that groups thousands, as in 1 234.
 THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+# The typographer's minus, and the full-width characters of East Asian keyboards.
 TO_ASCII = str.maketrans("−－＋．，％０１２３４５６７８９", "--+.,%0123456789")
 OTHER_MARK = {".": ",", ",": "."}
-PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+# For each decimal mark, a number without and with the other mark between its thousands.
+PLAIN = {mark: re.compile(rf"[+-]?(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
 GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
     for mark, other in OTHER_MARK.items()
@@ -58,10 +62,12 @@ def possible_marks(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
     return bool(possible_marks(cell))
 
 
 def is_missing(cell: str) -> bool:
+    """Whether the cell is blank, or holds one of the signs for a missing number."""
     return cell.casefold() in MISSING_NUMBERS
 
 
@@ -79,5 +85,6 @@ def unwrapped(cell: str) -> str:
 
 
 def _bare(cell: str) -> str:
+    """Strip a cell of all that may surround or space out a number."""
     text = unwrapped(cell).translate(TO_ASCII).removesuffix("%").rstrip()
     return THOUSANDS_SPACE.sub("", text)

@@ -1,19 +1,25 @@
-"""The steps from a file to a `Table`."""
+"""`read_table`: from paths to a `Table`."""
 
-from os import PathLike
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from os import PathLike, fspath
 from pathlib import Path
 
-from .assembly import assemble, read_spectra, samples_and_columns
-from .joining import merge_columns
-from .layout import check_channels
+from .building.assembly import assemble
+from .building.joining import merge_columns
+from .building.table import Table
+from .folders.reading import read_files
 from .messages import TableError, option
 from .options import Options
-from .sources import read_layout, read_reference
-from .table import Table
+from .sources import read_reference, read_scans
+
+# A `Path` turns the two slashes of a URL into one.
+URL_START = re.compile(r"(https?|ftps?|s3|gs|file):[/\\]", re.IGNORECASE)
 
 
 def read_table(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Iterable[str | PathLike[str]],
     *,
     reference: str | PathLike[str] | None = None,
     sample_column: str | None = None,
@@ -26,11 +32,19 @@ def read_table(
     header_row: int | None = None,
     reference_column: str | None = None,
     reference_sheet: str | int | None = None,
+    signal: str | None = None,
+    unit: str | None = None,
+    resample: bool = False,
+    progress: bool = False,
 ) -> Table:
-    """Read spectra from a CSV, TSV, text or .xlsx file. The options settle what the file leaves open.
+    """Read spectra from a table, an instrument's file, a folder or a list of files.
+
+    The form of each file is worked out from its contents, and the options settle what it leaves open.
+    Tables may be CSV, TSV, text or .xlsx. JCAMP-DX, SPC, OPUS, OMNIC, WDF and ENVI files need the
+    `instruments` extra; MAT files do not. In a folder, each scan is named after its file.
 
     Args:
-        path: The table, with a spectrum in each row or in each column.
+        path: A file, a folder, or a list of files and folders. Never a URL.
         reference: A second table, whose columns are joined to the spectra by sample name.
         sample_column: The header of the sample names.
         orientation: "rows" if each row is a spectrum, "columns" if each column is.
@@ -42,9 +56,25 @@ def read_table(
         header_row: The header's row in the file, from 1; 0 if there is no header.
         reference_column: The header of the sample names in the reference table.
         reference_sheet: The sheet of the reference table.
+        signal: Which quantity is the spectrum where a file holds several: a column's header or number,
+            an OPUS or JCAMP-DX block, or a MAT variable. "all" reads every column as a sample.
+        unit: The unit of the wavelengths, such as "nm" or "cm-1". It picks among axes that stand side by
+            side, and otherwise replaces what the file states. Nothing is converted.
+        resample: Interpolate scans that are on another axis onto the commonest one, instead of refusing
+            them. Channels beyond a scan's own range are left missing.
+        progress: Show a progress bar on standard error if a folder takes more than a second.
+
+    Returns:
+        The spectra, the other columns, and a note on everything that was skipped, guessed or converted.
 
     Raises:
         TableError: If a file cannot be read, or can be read in more than one way.
+
+    Example:
+        ```python
+        table = read_table("scans/", reference="lab.xlsx")
+        estimator.fit(table.spectra, table.numbers(["fat", "protein"]))
+        ```
     """
     options = Options(
         sample_column=sample_column,
@@ -57,18 +87,31 @@ def read_table(
         header_row=header_row,
         reference_column=reference_column,
         reference_sheet=reference_sheet,
+        signal=None if signal is None else str(signal),
+        unit=unit,
+        resample=resample,
     )
     if reference is None and (reference_column is not None or reference_sheet is not None):
         raise TableError(f"A reference column or sheet needs a table: {option('reference', 'FILE')}.")
-    return _read(Path(path), None if reference is None else Path(reference), options)
+    paths = [_local_path(one) for one in ([path] if isinstance(path, str | PathLike) else path)]
+    if not paths:
+        raise TableError("The list of files is empty.")
+    reference_path = None if reference is None else _local_path(reference)
 
-
-def _read(path: Path, reference: Path | None, options: Options) -> Table:
     notes: list[str] = []
-    layout = read_layout(path, options, notes)
-    check_channels(layout, notes)
-    spectra = read_spectra(layout, options, notes)
-    samples, columns = samples_and_columns(layout, options, notes)
-    if reference is not None:
-        columns = merge_columns(columns, read_reference(reference, samples, options, notes), notes)
-    return assemble(layout, spectra, samples, columns, notes)
+    if len(paths) == 1 and not paths[0].is_dir():
+        scans = read_scans(paths[0], options, notes)
+    else:
+        scans = read_files(paths, reference_path, options, notes, progress=progress)
+    if reference_path is not None:
+        joined = read_reference(reference_path, scans.samples, options, notes)
+        scans = replace(scans, columns=merge_columns(scans.columns, joined, notes))
+    return assemble(scans, notes)
+
+
+def _local_path(path: str | PathLike[str]) -> Path:
+    if URL_START.match(fspath(path)):
+        raise TableError(
+            f"Cannot open {fspath(path)}: URLs are never read. Download the file, and give its path."
+        )
+    return Path(path)

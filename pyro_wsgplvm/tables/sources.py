@@ -1,34 +1,65 @@
-"""Find the spectra and the reference values in their files, on whichever sheet they are."""
+"""Lead one file through the steps: the spectra of a table or an instrument's file, or reference values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from .columns import Column
-from .conversion import evident_notation
-from .files import read_grids
-from .grid import Grid
-from .joining import joined_columns
-from .layout import Layout
-from .messages import TableError, option
+from .building.columns import Column, recorded_columns
+from .building.conversion import evident_notation
+from .building.from_cells import scans_from_cells
+from .building.joining import joined_columns
+from .building.merging import merged
+from .building.reference_table import find_reference_table
+from .building.samples import NAMING_REMEDY, Samples
+from .building.scans import Scans
+from .decoding.files import read_bytes
+from .decoding.text import unicode_encoding
+from .instruments.envi import find_header
+from .instruments.formats import ENVI, OPUS, InstrumentFormat, find_format, read_instrument_file
+from .layout.layout import Layout
+from .layout.orientation import find_layouts
+from .messages import NoSpectraError, TableError, option
 from .numerals import Notation
 from .options import Options
-from .orientation import find_layout
-from .reference_table import find_reference_table
-from .samples import NAMING_REMEDY, Samples
+from .splitting.grid import Grid
+from .splitting.grids import read_grids
 
 Found = TypeVar("Found")
 
 
-def read_layout(path: Path, options: Options, notes: list[str]) -> Layout:
-    def search(grid: Grid, notes: list[str]) -> Layout:
-        notation = options.notation or evident_notation(grid.cells[len(grid) // 2 :]) or Notation()
-        return find_layout(grid, options, notation.decimal, notes)
+def read_scans(path: Path, options: Options, notes: list[str]) -> Scans:
+    """Read the spectra of one file. An instrument's scans that have no names are called after it."""
+    if find_header(path):  # before the bytes are read, as a cube may be huge
+        scans = _read_instrument_file(ENVI, path, b"", options, notes)
+    else:
+        data = read_bytes(path)
+        if instrument_format := find_format(path, data):
+            scans = _read_instrument_file(instrument_format, path, data, options, notes)
+        else:
+            scans = _read_table_file(path, data, options, notes)
+    if options.stated_unit is None:
+        return scans
+    if scans.unit not in (None, options.stated_unit):
+        notes.append(
+            f"{scans.source} states the unit {scans.unit}, which was replaced by {options.stated_unit}; "
+            "the wavelengths were not converted."
+        )
+    return replace(scans, unit=options.stated_unit)
 
-    return _from_one_sheet(read_grids(path, options, notes), search, "sheet", notes)
+
+def named_after_file(scans: Scans, path: Path, stem: str | None = None) -> Scans:
+    """Call one spectrum after its file, as in oil, and several as in oil_1, oil_2."""
+    if stem is None:
+        # An ending of digits is part of the name, as in scan.001 or "oil 2.5".
+        stem = path.name if path.suffix[1:].isdecimal() else path.stem
+    names = [stem] if len(scans) == 1 else [f"{stem}_{number + 1}" for number in range(len(scans))]
+    [column] = recorded_columns(scans.source, {"sample": names})
+    return replace(scans, samples=Samples(names, column, [path.name] if len(scans) == 1 else None))
 
 
 def read_reference(path: Path, samples: Samples, options: Options, notes: list[str]) -> list[Column]:
+    """Read a table of reference values, and give its columns with a row for each spectrum."""
     if samples.column is None:
         raise TableError(
             f"The spectra have no sample names to join {path.name} on, and rows are never joined by "
@@ -37,29 +68,58 @@ def read_reference(path: Path, samples: Samples, options: Options, notes: list[s
 
     def search(grid: Grid, notes: list[str]) -> list[Column]:
         table = find_reference_table(grid, samples, options.reference_column, notes)
-        return joined_columns(table, samples.names, options.notation, notes)
+        return joined_columns(table, options.notation, notes)
 
-    own_options = Options(sheet=options.reference_sheet, encoding=options.encoding)
-    grids = read_grids(path, own_options, notes, prefer_unicode=True)
+    data = read_bytes(path)
+    # The user's encoding is that of the spectra, and this file may come from another computer.
+    encoding = unicode_encoding(data) or options.encoding
+    grids = read_grids(path.name, data, Options(sheet=options.reference_sheet, encoding=encoding), notes)
     return _from_one_sheet(grids, search, "reference_sheet", notes)
+
+
+def _read_instrument_file(
+    instrument_format: InstrumentFormat, path: Path, data: bytes, options: Options, notes: list[str]
+) -> Scans:
+    scans = read_instrument_file(instrument_format, path, data, options, notes)
+    if scans.samples.column is None:
+        # OPUS numbers the repeated scans of a sample in the ending: oil.0, oil.1.
+        scans = named_after_file(scans, path, path.stem if instrument_format is OPUS else None)
+    return scans if options.sample_column is None else scans.named_by(options.sample_column, notes)
+
+
+def _read_table_file(path: Path, data: bytes, options: Options, notes: list[str]) -> Scans:
+    def search(grid: Grid, notes: list[str]) -> list[Layout]:
+        # The lower half has no titles, whose numbers may be written in another way.
+        notation = options.notation or evident_notation(grid.cells[len(grid) // 2 :]) or Notation()
+        return find_layouts(grid, options, notation.decimal, notes)
+
+    layouts = _from_one_sheet(read_grids(path.name, data, options, notes), search, "sheet", notes)
+    parts = [scans_from_cells(layout, options, notes) for layout in layouts]
+    scans = merged(parts[0].source, parts, notes, in_one_file=True, resample=options.resample)
+    if len(scans) == 1 and scans.samples.column is None and layouts[0].is_nameless_scan:
+        return named_after_file(scans, path)
+    return scans
 
 
 def _from_one_sheet(
     grids: list[Grid], search: Callable[[Grid, list[str]], Found], option_name: str, notes: list[str]
 ) -> Found:
-    """Take the only sheet on which the search succeeds."""
+    """Take the only sheet on which the search succeeds. `option_name` is the option that picks another."""
     if len(grids) == 1:
         return search(grids[0], notes)
-    found, failures = [], []
+    found = []
+    failures = []
     for grid in grids:
         sheet_notes = [f"Read only {grid.source}; {option(option_name, 'NAME')} picks another sheet."]
         try:
             found.append((grid.source, search(grid, sheet_notes), sheet_notes))
         except TableError as error:
-            failures.append(str(error))
+            failures.append(error)
     remedy = f"Choose one with {option(option_name, 'NAME')}."
     if not found:
-        raise TableError("\n".join([f"No sheet could be read. {remedy}", *failures]))
+        has_no_spectra = all(isinstance(failure, NoSpectraError) for failure in failures)
+        error_type = NoSpectraError if has_no_spectra else TableError
+        raise error_type("\n".join([f"No sheet could be read. {remedy}", *map(str, failures)]))
     if len(found) > 1:
         raise TableError(f"Several sheets could be meant: {', '.join(name for name, *_ in found)}. {remedy}")
     _, result, sheet_notes = found[0]

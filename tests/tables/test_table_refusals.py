@@ -2,7 +2,9 @@ import gzip
 
 import pytest
 
-from pyro_wsgplvm.tables import TableError, files, grid, read_table
+from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.decoding import files
+from pyro_wsgplvm.tables.splitting import grid
 
 HEAD = "ID,850,852,854\na,.5,.7,.2\n"
 REFUSED = {
@@ -62,9 +64,9 @@ def test_mistaken_options_are_refused(read, options, message):
         read(HEAD, **options)
 
 
-@pytest.mark.parametrize("name", ["absent.csv", "."])
-def test_a_path_that_is_no_file_is_refused(tmp_path, name):
-    with pytest.raises(TableError, match="Cannot open"):
+@pytest.mark.parametrize(("name", "message"), [("absent.csv", "Cannot open"), (".", "Found no files")])
+def test_a_path_with_no_file_is_refused(tmp_path, name, message):
+    with pytest.raises(TableError, match=message):
         read_table(tmp_path / name)
 
 

@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..decoding import decode
+from ..building.scans import Scans
+from ..decoding.text import decode
 from ..messages import TableError, counted
+from ..options import Options
+from ..splitting.grid import MAX_CELLS
 from ..vocabulary import unit_in
 from .libraries import damaged, guarded, import_library
+from .recording import TITLE, recorded_scans
 
 # The endings that cameras and ENVI itself give the file of numbers, the likeliest first.
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".sli", ".bin", ".hyspex", ".cube")
@@ -98,6 +102,27 @@ def open_cube(path: str | PathLike[str]) -> Cube:
         header = _read_header(envi, header_path)
         envi.check_compatibility(header)
         return _described_cube(header_path, data_path, header, envi.gen_params(header))
+
+
+def read_envi(path: Path, data: bytes, options: Options, notes: list[str]) -> list[Scans]:
+    """Read every pixel of a cube, line by line, or every spectrum of a library. `data` is not used."""
+    cube = open_cube(path)
+    source = cube.header_path.name
+    lines, samples, bands = cube.shape
+    if math.prod(cube.shape) > MAX_CELLS:
+        raise TableError(
+            f"{source} has more than {MAX_CELLS:,} values, the limit for a table. "
+            "`wsgplvm predict` maps a cube of any size."
+        )
+    notes.extend(cube.notes)
+    titles = cube.header.get("spectra names", [])
+    if len(titles) == lines * samples:
+        fields = {TITLE: titles}
+    else:
+        line, pixel = np.indices((lines, samples)).reshape(2, -1) + 1
+        fields = {"line": line, "pixel": pixel}
+    spectra = cube.read_lines(0, lines).reshape(-1, bands)
+    return [recorded_scans(source, cube.wavelengths, spectra, notes, unit=cube.unit, fields=fields)]
 
 
 def find_header(path: Path) -> Path | None:

@@ -6,7 +6,7 @@ from itertools import islice
 
 from charset_normalizer import from_bytes
 
-from .messages import TableError, listed, option
+from ..messages import TableError, listed, option
 
 # The little-endian UTF-32 mark begins with the UTF-16 one, so it is tried first.
 BYTE_ORDER_MARKS = {
@@ -16,9 +16,15 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# The defaults of Windows in Europe and East Asia, and of the old Macintosh.
 CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
 CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 CELL_BEYOND_ASCII = re.compile(rb"[\w ]{0,30}[\x80-\xff][^,;\t\r\n]{0,60}")
+# Some instruments write a name from a field of fixed width, zeros and all, into a line of their preamble.
+# Zeros among numbers are a hole in the file, so the line must start with a letter or hold nothing else.
+ZERO_PADDED_LINE = re.compile(r'^((?:["# ]*[^\W\d][^\n\x00]{0,120})?)\x00{1,512}(?=[ \t",;]*$)', re.MULTILINE)
+# Preambles are shorter than this many characters.
+PREAMBLE_LENGTH = 4000
 
 
 def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -29,6 +35,9 @@ def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> 
         text = data.decode(chosen).rstrip("\x00\x1a")
     except UnicodeError:
         raise _not_text(source, f"is not valid {chosen} text") from None
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\x00" in text:
+        text = ZERO_PADDED_LINE.sub(r"\1", text[:PREAMBLE_LENGTH]) + text[PREAMBLE_LENGTH:]
     if "\x00" in text or CONTROL_CHARACTER.search(text, 0, 100_000):
         raise _not_text(source, "holds binary data")
     if not known:
@@ -37,7 +46,7 @@ def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> 
             f"{source} does not state its encoding and was read as {chosen}, giving {examples}. "
             f"If that looks wrong, name another, such as {option('encoding', 'cp1250')}."
         )
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def unicode_encoding(data: bytes) -> str | None:
@@ -46,10 +55,10 @@ def unicode_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Digits in UTF-16 leave every other byte zero.
-    head = data[:4000]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return encoding
+    head = data[:PREAMBLE_LENGTH]
+    surplus_of_odd_zeros = head[1::2].count(0) - head[::2].count(0)
+    if abs(surplus_of_odd_zeros) > len(head) / 4:
+        return "utf-16-le" if surplus_of_odd_zeros > 0 else "utf-16-be"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
@@ -58,6 +67,7 @@ def unicode_encoding(data: bytes) -> str | None:
 
 
 def _cells_beyond_ascii(data: bytes) -> list[bytes]:
+    """Give some of the distinct cells whose reading depends on the code page."""
     lines = (line for line in data.splitlines() if not line.isascii())
     cells = (cell for line in lines for cell in CELL_BEYOND_ASCII.findall(line))
     return list(dict.fromkeys(islice(cells, 500)))

@@ -1,39 +1,63 @@
 """The columns that describe the samples, kept as text until someone asks for numbers."""
 
+import math
 import re
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..messages import TableError, listed
+from ..numerals import MISSING_LABELS, Notation, StoredNumber, looks_numeric, unwrapped
+from ..splitting.grid import Grid
+from ..vocabulary import folded
 from .conversion import block_notation, to_floats
-from .grid import Grid
-from .messages import TableError, listed
-from .numerals import MISSING_LABELS, Notation, looks_numeric, unwrapped
-from .vocabulary import folded
 
 # As floats these would lose their leading zeros or their last digits.
 CODE = re.compile(r"0\d+|\d{16,}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Column:
+    """One column of the cells that describe the samples.
+
+    Attributes:
+        name: Its header, or its place in the file if it has none.
+        table: The cells that it is among, with a row for each sample.
+        index: Its place in `table`.
+        stated: The notation that the user gave.
+        hint: The notation found elsewhere in the file, for cells that do not show their own.
+    """
+
     name: str
-    grid: Grid  # one column wide, a row for each sample
-    stated: Notation | None = None  # by the user
-    hint: Notation | None = None  # from elsewhere in the file
+    table: Grid
+    index: int
+    stated: Notation | None = None
+    hint: Notation | None = None
 
     @property
     def cells(self) -> list[str]:
-        return self.grid.cells[:, 0].tolist()
+        """The text of each cell."""
+        return self.table.cells[:, self.index].tolist()
+
+    @property
+    def place(self) -> str:
+        """Where the column is, as in "column 3 of lab.csv"."""
+        return f"{self.table.column_name(self.index)} of {self.table.source}"
 
     def labels(self) -> list[str | None]:
+        """Give the cells as text, None where missing."""
         return [None if cell in MISSING_LABELS else str(unwrapped(cell)) for cell in self.cells]
 
     def numbers(self, notes: list[str]) -> np.ndarray:
-        notation = self.stated or block_notation(self.grid, self.hint, notes)
-        return to_floats(self.grid, [self.name], notation)[:, 0]
+        """Give the cells as floats, NaN where missing, or raise `TableError` at the first that is neither."""
+        block = self.table.columns([self.index])
+        notation = self.stated or block_notation(block, self.hint, notes)
+        return to_floats(block, [self.name], notation)[:, 0]
 
     def values(self, notes: list[str]) -> np.ndarray:
         """Give floats if that loses nothing, and text otherwise."""
@@ -58,23 +82,44 @@ class Column:
 def make_columns(
     headers: list[str], body: Grid, indices: list[int], stated: Notation | None, hint: Notation | None
 ) -> list[Column]:
+    """Copy the columns of `body` at `indices`, so that the cells of the spectra need not be kept."""
+    table = body.columns(indices)
     names = [" ".join(headers[index].split()) or body.column_name(index) for index in indices]
-    return [
-        Column(name, body.columns([index]), stated, hint) for name, index in zip(names, indices, strict=True)
-    ]
+    return [Column(name, table, index, stated, hint) for index, name in enumerate(names)]
+
+
+def recorded_columns(source: str, fields: Mapping[str, Sequence[Any] | np.ndarray]) -> list[Column]:
+    """Make columns of what an instrument recorded. Each field has a text or a number for each spectrum."""
+    if not fields:
+        return []
+    cells = np.array([[_as_cell(value) for value in values] for values in fields.values()], dtype=object)
+    table = Grid.gathered(source, cells.T, partial(_place_of_record, source))
+    return [Column(name, table, index) for index, name in enumerate(fields)]
+
+
+def _as_cell(value: Any) -> str:
+    if isinstance(value, str):
+        return " ".join(value.split())
+    if not math.isfinite(value):
+        return ""
+    return StoredNumber(str(value).removesuffix(".0"))
+
+
+def _place_of_record(source: str, row: int, column: int) -> str:
+    return f"{source}, spectrum {row}"
 
 
 def with_distinct_names(columns: list[Column], notes: list[str]) -> list[Column]:
     """Number all columns that share a name, so that asking for the bare name cannot pick the wrong one."""
     totals = Counter(column.name for column in columns)
-    taken, renamed = set(totals), []
+    taken = set(totals)
+    renamed = []
     for column in columns:
         if totals[column.name] > 1:
             names = (f"{column.name} ({number})" for number in range(1, len(taken) + 2))
             name = next(name for name in names if name not in taken)
             taken.add(name)
-            place = f"{column.grid.column_name(0)} of {column.grid.source}"
-            notes.append(f"Several columns are called {column.name!r}; {place} is now {name!r}.")
+            notes.append(f"Several columns are called {column.name!r}; {column.place} is now {name!r}.")
             column = replace(column, name=name)
         renamed.append(column)
     return renamed

@@ -4,23 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from .grid import Grid
-from .messages import TableError, counted, option
-from .numerals import is_missing, is_rule, looks_numeric
-from .vocabulary import is_sample_header, is_summary_label
+from ..messages import TableError, counted, option
+from ..numerals import is_missing, is_rule, looks_numeric
+from ..splitting.grid import Grid
+from ..vocabulary import is_sample_header, is_summary_label
 
 
 def align_row_names(table: Grid, notes: list[str]) -> tuple[Grid, int]:
-    """Move the header right by one if it lacks a cell for the row names, as R's write.table leaves it."""
+    """Move the header right by one if it lacks a cell for the row names, as R's write.table leaves it.
+
+    Returns the table, and the number of columns by which its header, row 0, was moved.
+    """
     lengths = table.present.sum(axis=1)
     if len(table) < 2 or (lengths[1:] != lengths[0] + 1).any() or not table.filled[1:, lengths[0]].any():
         return table, 0
-    names, following = table.cells[1:, 0], table.cells[1:, 1]
-    distinct = len(set(names)) == len(names) and all(n.isdecimal() or not looks_numeric(n) for n in names)
-    if not distinct or (is_sample_header(table.cells[0, 0]) and all(map(looks_numeric, following))):
+    names = table.cells[1:, 0]
+    if len(set(names)) < len(names) or any(looks_numeric(name) and not name.isdecimal() for name in names):
         return table, 0
-    cells, present = table.cells.copy(), table.present.copy()
-    cells[0], present[0] = np.roll(cells[0], 1), present[1]
+    if is_sample_header(table.cells[0, 0]) and all(map(looks_numeric, table.cells[1:, 1])):
+        return table, 0
+    cells = table.cells.copy()
+    cells[0] = np.roll(cells[0], 1)
+    present = table.present.copy()
+    present[0] = present[1]
     notes.append(f"The header of {table.source} is one cell short, so the first column holds row names.")
     return replace(table, cells=cells, present=present), 1
 
@@ -42,17 +48,19 @@ def spectrum_rows(table: Grid, channels: np.ndarray, notes: list[str]) -> Grid:
 
 def check_lengths(table: Grid, rows: list[int], last_needed: int, notes: list[str]) -> None:
     """Refuse rows that run past the header, row 0, or that stop before column `last_needed`."""
-    beyond = ~table.present[0]
+    too_long = (table.filled & ~table.present[0]).any(axis=1)
+    cut_short = ~table.present[:, last_needed]
+    lacks_cells = (table.filled[0] & ~table.present).any(axis=1)
+    uneven = too_long | cut_short | lacks_cells
     short = []
-    for row in rows:
-        if table.filled[row, beyond].any():
+    for row in np.array(rows, dtype=int)[uneven[rows]]:
+        if too_long[row]:
             raise _ragged(table, row, "more", "Quote cells that contain the delimiter")
-        if not table.present[row, last_needed]:
+        if cut_short[row]:
             raise _ragged(table, row, "fewer", "The row or the file may be cut short: complete or remove it")
-        if (table.filled[0] & ~table.present[row]).any():
-            if table.delimiter == " ":  # spaces cannot show which cell is the empty one
-                raise _ragged(table, row, "fewer", "Write NA for missing values")
-            short.append(row)
+        if table.delimiter == " ":  # spaces cannot show which cell is the empty one
+            raise _ragged(table, row, "fewer", "Write NA for missing values")
+        short.append(row)
     if short:
         notes.append(
             f"In {counted(len(short), 'row')} of {table.source}, starting with {table.row_name(short[0])}, "
@@ -80,6 +88,7 @@ def _is_furniture(table: Grid, row: int, channels: np.ndarray) -> bool:
 
 
 def _is_footer(table: Grid, row: int, channels: np.ndarray) -> bool:
+    """Recognise a summary such as "Mean", or a closing remark, at the bottom of the table."""
     cells = table.cells[row]
     label = cells[table.filled[row].argmax()]
     if is_summary_label(label) and row > 2:

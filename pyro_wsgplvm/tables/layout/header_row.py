@@ -4,25 +4,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .channels import Channels, channel_families
-from .grid import Grid
-from .layout import named_channels
-from .numerals import Notation, is_missing, looks_numeric
-from .options import Options
-from .vocabulary import is_sample_header
+from ..numerals import Notation, is_missing, looks_numeric
+from ..options import Options
+from ..splitting.grid import Grid
+from ..vocabulary import is_sample_header
+from .channels import Channels, channel_families, named_channels
+from .preamble import Preamble
 
+# Titles as wide as the table are few, so a header is among its first wide rows.
 WIDE_ROWS_SEARCHED = 30
 
 
 @dataclass(frozen=True)
 class HeaderRow:
+    """A row of channel labels.
+
+    Attributes:
+        index: Its place in the grid.
+        channels: Its likeliest family of labels.
+        rivals: The other families in the row that could as well be the channels.
+    """
+
     index: int
     channels: Channels
+    rivals: tuple[Channels, ...] = ()
 
 
-def find_header_row(grid: Grid, options: Options, decimal: str) -> HeaderRow | None:
+def find_header_row(grid: Grid, preamble: Preamble, options: Options, decimal: str) -> HeaderRow | None:
     """Find the row that labels the channels, looking no further than the first row of measurements."""
-    for index in _candidate_rows(grid, options):
+    for index in _candidate_rows(grid, preamble, options):
         if options.channels:
             if channels := named_channels(grid.cells[index], options.channels, decimal):
                 return HeaderRow(index, channels)
@@ -30,28 +40,33 @@ def find_header_row(grid: Grid, options: Options, decimal: str) -> HeaderRow | N
         families = channel_families(grid.cells[index], decimal)
         if not families or len(families[0]) < 2:
             continue
-        if options.header_row or _labels_channels(grid, index, families[0], decimal):
-            return HeaderRow(index, families[0])
-        if not families[0].prefix and grid.filled[index].sum() >= grid.filled[index : index + 2][-1].sum():
+        best, *others = families
+        if options.header_row or _labels_channels(grid, index, best, decimal):
+            rivals = [
+                other for other in others if len(other) >= len(best) and other.is_counter == best.is_counter
+            ]
+            return HeaderRow(index, best, tuple(rivals))
+        next_row = min(index + 1, len(grid) - 1)
+        if not best.prefix and grid.filled[index].sum() >= grid.filled[next_row].sum():
             break
     return None
 
 
-def _candidate_rows(grid: Grid, options: Options) -> list[int]:
+def _candidate_rows(grid: Grid, preamble: Preamble, options: Options) -> list[int]:
     if options.header_row:
         return [grid.index_of_row(options.header_row)]
     counts = grid.filled.sum(axis=1)
+    counts[list(preamble.rows)] = 0
     return np.flatnonzero(counts > counts.max() / 2)[:WIDE_ROWS_SEARCHED].tolist()
 
 
 def _labels_channels(grid: Grid, index: int, channels: Channels, decimal: str) -> bool:
     """Tell wavelengths from a first spectrum, and both from a title that mentions numbers."""
-    cells = grid.cells[index]
     if channels.prefix or channels.units:
         return channels.has_usual_prefix or len(channels) >= max(3, grid.filled[index].sum() / 2)
-    if any(map(is_sample_header, np.delete(cells, channels.positions))):
+    if any(map(is_sample_header, np.delete(grid.cells[index], channels.positions))):
         return True
-    if channels.is_even and (channels.values % 1 == 0).all():
+    if channels.is_even and channels.is_whole:
         return True
     in_order = replace(channels, values=np.unique(channels.values))
     if not (channels.is_mostly_ordered or in_order.is_even):
@@ -60,6 +75,7 @@ def _labels_channels(grid: Grid, index: int, channels: Channels, decimal: str) -
 
 
 def _has_words_over_numbers(grid: Grid, index: int) -> bool:
+    """Whether a word in the row, such as "fat", heads a column of numbers."""
     words = [
         column for column, cell in enumerate(grid.cells[index]) if cell[:1].isalpha() and not is_missing(cell)
     ]
@@ -68,20 +84,18 @@ def _has_words_over_numbers(grid: Grid, index: int) -> bool:
 
 
 def _resembles_rows_below(grid: Grid, index: int, channels: Channels, decimal: str) -> bool:
+    """Whether a row of ordered numbers is just one more spectrum, judging by the next five rows."""
     notation = Notation(decimal, grouped=True)
     rows = grid.cells[index + 1 : index + 6, channels.positions]
-    below = np.ma.masked_invalid(
-        np.array([[notation.parse(cell) for cell in row] for row in rows], dtype=float)
-    )
+    numbers = np.array([[notation.parse(cell) for cell in row] for row in rows], dtype=float)
+    below = np.ma.masked_invalid(numbers)
     if not below.count() or (channels.is_even and len(channels) >= 10):
         return False
-    steps = np.ma.diff(below, axis=1) * np.sign(channels.values[-1] - channels.values[0])
-    if (
-        len(channels) >= 6
-        and len(below) >= 3
-        and channels.is_ordered
-        and ((steps > 0).mean(axis=1) < 0.8).all()
-    ):
+    direction = np.sign(channels.values[-1] - channels.values[0])
+    share_in_order = (direction * np.ma.diff(below, axis=1) > 0).mean(axis=1)
+    enough_to_judge = len(channels) >= 6 and len(below) >= 3
+    if enough_to_judge and channels.is_ordered and (share_in_order < 0.8).all():
         return False
     distance = np.abs(below - channels.values).min(axis=0)
-    return bool((distance <= 2 * np.abs(below).max(axis=0)).mean() > 0.9)
+    of_like_size = distance <= 2 * np.abs(below).max(axis=0)
+    return bool(of_like_size.mean() > 0.9)

@@ -8,14 +8,13 @@ from decimal import Decimal
 from io import BytesIO
 from typing import Any
 
-from openpyxl import load_workbook
-from openpyxl.cell.read_only import EMPTY_CELL
-
+from ..messages import TableError, listed
+from ..numerals import StoredNumber
 from .grid import Grid, check_cell_count
-from .messages import TableError, listed
-from .numerals import StoredNumber
 
+# The XML of a sheet takes about 40 bytes a cell, so this matches the limit on cells.
 MAX_UNPACKED_BYTES = 2_000_000_000
+# The parts of a number format that are shown as they stand.
 FORMAT_LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 
 
@@ -41,8 +40,15 @@ def _check_unpacked_size(source: str, data: bytes) -> None:
             raise TableError(f"{source} unpacks to more than {MAX_UNPACKED_BYTES // 10**9} GB, the limit.")
 
 
+def _load(data: bytes, *, results: bool) -> Any:
+    """Open a workbook, to show either the stored results of its formulas or the formulas themselves."""
+    from openpyxl import load_workbook  # slow to import, and most tables are text
+
+    return load_workbook(BytesIO(data), read_only=True, data_only=results, keep_links=False)
+
+
 def _read_sheets(source: str, data: bytes, wanted: str | int | None, notes: list[str]) -> list[Grid]:
-    sheets = load_workbook(BytesIO(data), read_only=True, data_only=True).worksheets
+    sheets = _load(data, results=True).worksheets
     if wanted is None:
         chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         if hidden := [sheet.title for sheet in sheets if sheet not in chosen]:
@@ -74,19 +80,22 @@ def _find_sheet(source: str, sheets: list[Any], wanted: str | int) -> Any:
 
 def _rows(source: str, data: bytes, sheet: Any) -> list[list[str]]:
     sheet.reset_dimensions()  # some programs state the extent of a sheet wrongly
-    rows, valueless, count = [], set(), 0
+    rows = []
+    valueless = set()
+    count = 0
     for row in sheet.iter_rows():
         count += len(row)
         check_cell_count(source, count)
         rows.append([_text(cell) for cell in row])
         valueless |= {(cell.row, cell.column) for cell in row if _may_lack_result(cell)}
     if valueless:
-        _restore_formulas(rows, valueless, load_workbook(BytesIO(data), read_only=True)[sheet.title])
+        _restore_formulas(rows, valueless, _load(data, results=False)[sheet.title])
     return rows
 
 
 def _may_lack_result(cell: Any) -> bool:
-    return cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n"
+    """Whether a cell is in the file, as its having a row shows, and yet has no value."""
+    return cell.value is None and hasattr(cell, "row") and cell.data_type == "n"
 
 
 def _restore_formulas(rows: list[list[str]], valueless: set[tuple[int, int]], sheet: Any) -> None:
@@ -114,5 +123,6 @@ def _number_as_shown(value: float, number_format: str) -> StoredNumber:
     if "%" in number_format and "%" in FORMAT_LITERAL.sub("", number_format):
         return StoredNumber(f"{Decimal(repr(value)).scaleb(2):f}%")
     if abs(value) < 1e16 and value == int(value):
-        return StoredNumber(str(int(value)).zfill(len(number_format) if set(number_format) == {"0"} else 0))
+        digits = len(number_format) if set(number_format) == {"0"} else 0
+        return StoredNumber(str(int(value)).zfill(digits))
     return StoredNumber(repr(value))

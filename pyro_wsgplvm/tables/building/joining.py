@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..messages import TableError, counted, listed
+from ..numerals import Notation, is_missing, unwrapped
+from ..vocabulary import folded
 from .columns import Column, make_columns
 from .conversion import evident_notation
-from .messages import TableError, counted, listed
-from .numerals import Notation, is_missing, unwrapped
 from .reference_table import KEY_REMEDY, ReferenceTable, loose_name
 from .samples import counts_rows
-from .vocabulary import folded
 
 
-def joined_columns(
-    reference: ReferenceTable, names: list[str], stated: Notation | None, notes: list[str]
-) -> list[Column]:
+def joined_columns(reference: ReferenceTable, stated: Notation | None, notes: list[str]) -> list[Column]:
     """Give the reference table's columns with a row for each spectrum, blank where it has no record."""
-    body, headers = reference.body, reference.headers
+    body = reference.body
+    headers = reference.headers
     indices = [
         index
         for index, header in enumerate(headers)
@@ -26,7 +25,7 @@ def joined_columns(
         and (header or body.filled[:, index].any())
         and not counts_rows(header, body.cells[:, index].tolist())
     ]
-    rows = _match_rows(reference, indices, names, notes)
+    rows = _match_rows(reference, indices, notes)
     joined = body.rows([row or 0 for row in rows])
     joined.cells[[row is None for row in rows]] = ""
     # The two files may come from different computers, so this one's own evidence comes first.
@@ -37,30 +36,32 @@ def joined_columns(
 
 def merge_columns(own: list[Column], joined: list[Column], notes: list[str]) -> list[Column]:
     """Keep one of two columns with the same name where the other adds nothing to it."""
-    merged, added = list(own), []
+    merged = list(own)
+    added = []
     for column in joined:
         twin = next((i for i, mine in enumerate(own) if folded(mine.name) == folded(column.name)), None)
         if twin is None:
             added.append(column)
         elif _covers(column, own[twin]):
             merged[twin] = column
-            notes.append(f"{column.name!r} is in both tables and was taken from {column.grid.source}.")
+            notes.append(f"{column.name!r} is in both tables and was taken from {column.table.source}.")
         elif _covers(own[twin], column):
-            notes.append(f"{column.name!r} is in both tables and was taken from {own[twin].grid.source}.")
+            notes.append(f"{column.name!r} is in both tables and was taken from {own[twin].table.source}.")
         else:
             added.append(replace(column, name=own[twin].name))
     return merged + added
 
 
 def _covers(column: Column, other: Column) -> bool:
+    """Whether `column` has every value that `other` has."""
     pairs = zip(column.values([]), other.values([]), other.cells, strict=True)
     return all(is_missing(cell) or value == other_value for value, other_value, cell in pairs)
 
 
-def _match_rows(
-    reference: ReferenceTable, indices: list[int], names: list[str], notes: list[str]
-) -> list[int | None]:
+def _match_rows(reference: ReferenceTable, indices: list[int], notes: list[str]) -> list[int | None]:
+    """Give each spectrum's row in the reference table, None if it has no record."""
     body = reference.body
+    names = reference.names
     records: dict[str, list[int]] = defaultdict(list)
     for row, cell in enumerate(body.cells[:, reference.key]):
         records[unwrapped(cell)].append(row)
@@ -84,7 +85,11 @@ def _spellings(names: list[str], recorded: list[str], notes: list[str]) -> dict[
         for name in spellings:
             alike[loose_name(name)][side].add(name)
     pairs = {name: name for ours, theirs in alike.values() for name in ours & theirs}
-    near = {min(a): min(b) for a, b in alike.values() if len(a) == len(b) == 1 and a != b}
+    near = {
+        min(ours): min(theirs)
+        for ours, theirs in alike.values()
+        if len(ours) == len(theirs) == 1 and ours != theirs
+    }
     if near:
         examples = listed(f"{ours} = {theirs}" for ours, theirs in near.items())
         notes.append(f"Joined names that differ in letter case, spacing or leading zeros: {examples}.")
@@ -92,6 +97,7 @@ def _spellings(names: list[str], recorded: list[str], notes: list[str]) -> dict[
 
 
 def _check_agreement(reference: ReferenceTable, indices: list[int], name: str, rows: list[int]) -> None:
+    """Refuse several records of one sample unless they are the same."""
     body = reference.body
     for row in rows[1:]:
         if not np.array_equal(body.cells[row, indices], body.cells[rows[0], indices]):

@@ -14,10 +14,11 @@ class Table:
     """Spectra, and what their file says about each of them. `read_table` makes one.
 
     Attributes:
-        spectra: Floats, NaN where missing. The index holds the sample names as text, which may repeat;
-            the columns are the wavelengths in the order of the file.
+        spectra: Shape (N, M), floats, NaN where missing. The index holds the sample names as text, which
+            may repeat; the columns are the wavelengths in the order of the file.
         unit: The unit of the wavelengths if the file states it, such as "nm" or "cm-1".
         metadata: The other columns, on the same index: floats if all cells are numbers, otherwise text.
+            For a folder or a list of files, the column "file" names each spectrum's file.
         notes: Sentences on everything that was skipped, guessed or converted.
     """
 
@@ -30,14 +31,20 @@ class Table:
 
     @property
     def wavelengths(self) -> np.ndarray:
-        """The columns of `spectra`, as numbers."""
+        """The columns of `spectra`, as numbers. Shape (M,)."""
         return self.spectra.columns.to_numpy(dtype=float, copy=True)
 
     def numbers(self, names: str | Iterable[str]) -> pd.DataFrame:
         """Give columns as floats, NaN where blank, headed by the names as they were asked for.
 
-        Names match whatever their letter case and padding. An unknown name, or a cell that is not a
-        number, raises `TableError`.
+        Args:
+            names: One header or several. They match whatever their letter case and padding.
+
+        Returns:
+            Shape (N, number of names), on the index of `spectra`.
+
+        Raises:
+            TableError: If a name is unknown, or a cell is not a number. The message says where the cell is.
         """
         wanted = [names] if isinstance(names, str) else list(names)
         values = [self._column(name).numbers([]) for name in wanted]
@@ -45,7 +52,17 @@ class Table:
         return pd.DataFrame(matrix, index=self.spectra.index, columns=[str(name).strip() for name in wanted])
 
     def labels(self, name: str) -> pd.Series:
-        """Give a column, or that of the sample names, as the text in the file; None where missing."""
+        """Give a column, or that of the sample names, as the text in the file.
+
+        Args:
+            name: The header. It matches whatever its letter case and padding.
+
+        Returns:
+            Shape (N,), on the index of `spectra`, None where missing.
+
+        Raises:
+            TableError: If the name is unknown.
+        """
         return pd.Series(self._column(name).labels(), self.spectra.index, object, str(name).strip())
 
     def _column(self, name: str) -> Column:

@@ -3,18 +3,44 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from ..messages import counted, listed, option
+from ..numerals import looks_numeric, unwrapped
+from ..vocabulary import is_index_header, is_sample_header, sample_header_rank
 from .columns import Column, find_name
-from .messages import counted, listed, option
-from .numerals import looks_numeric, unwrapped
-from .vocabulary import is_index_header, is_sample_header, sample_header_rank
 
 NAMING_REMEDY = option("sample_column", "NAME")
 
 
 @dataclass(frozen=True)
 class Samples:
+    """The names of the spectra.
+
+    Attributes:
+        names: One for each spectrum. They may repeat.
+        column: Where they came from; None if they only count the rows.
+        files: For each spectrum, the name of its file if the sample is called after that, else its own name.
+            None if no sample is called after a file.
+    """
+
     names: list[str]
-    column: Column | None  # None if the names only count the rows
+    column: Column | None
+    files: list[str] | None = None
+
+
+def numbered_samples(count: int) -> Samples:
+    """Stand in for names that the file does not give."""
+    return Samples([str(number + 1) for number in range(count)], None)
+
+
+def samples_from(column: Column, notes: list[str]) -> Samples:
+    """Take a column's cells as the names, noting those that are blank or repeated."""
+    cells = column.cells
+    names = [str(unwrapped(cell)) or column.table.row_name(row) for row, cell in enumerate(cells)]
+    if unnamed := [name for name, cell in zip(names, cells, strict=True) if not cell]:
+        notes.append(f"Samples with no name are called after their place in the file: {listed(unnamed)}.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        notes.append(f"Kept every spectrum of {counted(len(repeated), 'repeated name')}: {listed(repeated)}.")
+    return Samples(names, column)
 
 
 def name_samples(
@@ -28,15 +54,16 @@ def name_samples(
         chosen = _choose(columns, headers, counters, notes)
     others = [column for index, column in enumerate(columns) if index != chosen and index not in counters]
     if chosen is None or not any(columns[chosen].cells):
-        names = columns[counters[0]].cells if counters else list(range(1, count + 1))
         notes.append(
             f"No column of {source} names the samples, so they are numbered; {NAMING_REMEDY} picks one."
         )
         others = [column for column in others if any(column.cells) or not is_sample_header(column.name)]
-        return Samples([str(name) for name in names], None), others
+        if counters:
+            return Samples([str(cell) for cell in columns[counters[0]].cells], None), others
+        return numbered_samples(count), others
     for index in set(counters) - {chosen}:
-        notes.append(f"Skipped {columns[index].grid.column_name(0)} of {source}, which only counts the rows.")
-    return Samples(_names(columns[chosen], notes), columns[chosen]), others
+        notes.append(f"Skipped {columns[index].place}, which only counts the rows.")
+    return samples_from(columns[chosen], notes), others
 
 
 def counts_rows(header: str, cells: list[str]) -> bool:
@@ -47,6 +74,7 @@ def counts_rows(header: str, cells: list[str]) -> bool:
 
 
 def _choose(columns: list[Column], headers: list[str], counters: list[int], notes: list[str]) -> int | None:
+    """Pick the column whose header says that it names the samples, or else the first that could."""
     usable = [index for index, column in enumerate(columns) if index not in counters and any(column.cells)]
     ranked = sorted(
         (rank, index) for index in usable if (rank := sample_header_rank(headers[index])) is not None
@@ -63,18 +91,10 @@ def _choose(columns: list[Column], headers: list[str], counters: list[int], note
 
 
 def _could_name(header: str, column: Column, index: int) -> bool:
+    """Names are row labels, or else all different and either mostly text or codes such as 007."""
     cells = column.cells
     if index == 0 and is_index_header(header):
         return True
     distinct = all(cells) and len(set(cells)) == len(cells)
     padded = all(map(str.isdecimal, cells)) and any(len(cell) > 1 and cell[0] == "0" for cell in cells)
     return distinct and (padded or sum(map(looks_numeric, cells)) <= len(cells) / 2)
-
-
-def _names(column: Column, notes: list[str]) -> list[str]:
-    names = [str(unwrapped(cell)) or column.grid.row_name(row) for row, cell in enumerate(column.cells)]
-    if unnamed := [name for name, cell in zip(names, column.cells, strict=True) if not cell]:
-        notes.append(f"Samples with no name are called after their place in the file: {listed(unnamed)}.")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        notes.append(f"Kept every spectrum of {counted(len(repeated), 'repeated name')}: {listed(repeated)}.")
-    return names

@@ -7,25 +7,30 @@ from itertools import islice
 
 import numpy as np
 
-from .grid import Grid
-from .messages import TableError, option, quoted
-from .numerals import OTHER_MARK, Notation, StoredNumber, looks_numeric, possible_marks
+from ..messages import TableError, option, quoted
+from ..numerals import OTHER_MARK, Notation, StoredNumber, looks_numeric, possible_marks
+from ..splitting.grid import Grid
 
+# The notation is judged on this many cells with a point or a comma, from the top.
 SAMPLED_CELLS = 3000
+# Where only one of the marks occurs, so few cells tell as much.
+CELLS_FOR_ONE_MARK = 50
+# The decimal mark that goes with each delimiter, for numbers such as 1,234 that do not give it away.
 USUAL_MARK = {",": ".", "\t": ".", " ": ".", "|": ".", ";": ","}
 
 
 def evident_notation(cells: np.ndarray) -> Notation | None:
-    """Give the notation of most of the cells that can be read in only one way."""
-    telling = [
-        (marks, OTHER_MARK[marks] in cell)
-        for cell in islice(_marked_cells(cells), SAMPLED_CELLS)
-        if len(marks := possible_marks(cell)) == 1
-    ]
-    if not telling:
+    """Give the notation of most of the cells that can be read in only one way. None if there are none."""
+    marked = list(islice(_marked_cells(cells), SAMPLED_CELLS))
+    telling = ((marks, cell) for cell in marked if len(marks := possible_marks(cell)) == 1)
+    text = "".join(marked)
+    has_both_marks = "." in text and "," in text
+    evidence = list(islice(telling, SAMPLED_CELLS if has_both_marks else CELLS_FOR_ONE_MARK))
+    if not evidence:
         return None
-    [(mark, _)] = Counter(mark for mark, _ in telling).most_common(1)
-    return Notation(mark, grouped=(mark, True) in telling)
+    [(decimal, _)] = Counter(mark for mark, _ in evidence).most_common(1)
+    grouped = any(mark == decimal and OTHER_MARK[mark] in cell for mark, cell in evidence)
+    return Notation(decimal, grouped)
 
 
 def block_notation(block: Grid, hint: Notation | None, notes: list[str]) -> Notation:
@@ -49,6 +54,7 @@ def block_notation(block: Grid, hint: Notation | None, notes: list[str]) -> Nota
 
 
 def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.ndarray:
+    """Convert every cell, NaN where missing. `headers` name the columns in the error for a bad cell."""
     values = np.empty(block.cells.shape)
     for row, cells in enumerate(block.cells):
         values[row] = _plain_floats(cells.tolist(), notation.decimal)
@@ -61,6 +67,7 @@ def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.nda
 
 
 def _marked_cells(cells: np.ndarray) -> Iterator[str]:
+    """Yield the cells of text that hold a point or a comma, row by row."""
     for row in cells:
         text = "".join(row.tolist())
         if "." in text or "," in text:
@@ -92,10 +99,8 @@ def _bad_cell(place: str, cell: str, header: str, notation: Notation) -> TableEr
     if cell.startswith("="):
         remedy = "It is a formula with no stored result: open the file in a spreadsheet and save it again."
     elif OTHER_MARK[notation.decimal] in cell and marks:
-        remedy = (
-            f"The decimal mark in use is {notation.decimal!r}: correct the cell, "
-            f"or give {option('decimal', notation.decimal if notation.decimal in marks else marks)}."
-        )
+        setting = option("decimal", notation.decimal if notation.decimal in marks else marks)
+        remedy = f"The decimal mark in use is {notation.decimal!r}: correct the cell, or give {setting}."
     else:
         remedy = "Correct it, or leave it empty if the value is unknown."
     return TableError(f"{place}: {quoted(cell)} for {quoted(header)} is not a number. {remedy}")

@@ -1,0 +1,93 @@
+"""Put the scans of several files, or of several blocks of one file, into one set."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..messages import TableError, listed
+from ..numerals import Notation, StoredNumber
+from ..splitting.grid import Grid
+from ..vocabulary import folded
+from .axes import on_one_axis
+from .columns import Column, recorded_columns, with_distinct_names
+from .samples import numbered_samples, samples_from
+from .scans import Scans
+
+# Words for the values that are true of any spectrum, and so contradict no other.
+VAGUE_QUANTITIES = {None, "intensity"}
+
+
+def merged(source: str, parts: list[Scans], notes: list[str], *, in_one_file: bool, resample: bool) -> Scans:
+    """Stack the parts on one axis. A column that only some of them have is blank in the others."""
+    if len(parts) == 1:
+        return parts[0]
+    unit = _agreed(source, parts, [part.unit for part in parts], "units of wavelength")
+    quantities = [None if part.quantity in VAGUE_QUANTITIES else part.quantity for part in parts]
+    quantity = _agreed(source, parts, quantities, "quantities")
+    spectra, wavelengths = on_one_axis(source, parts, notes, in_one_file=in_one_file, resample=resample)
+
+    samples = numbered_samples(len(spectra))
+    if all(part.samples.column for part in parts):
+        names = [name for part in parts for name in part.samples.names]
+        files = [file for part in parts for file in part.samples.files or part.samples.names]
+        headers = {part.samples.column.name for part in parts if part.samples.column}
+        [column] = recorded_columns(source, {headers.pop() if len(headers) == 1 else "sample": names})
+        samples = replace(samples_from(column, notes), files=None if files == names else files)
+    return Scans(
+        source, spectra, wavelengths, unit, quantity, samples, _stacked_columns(source, parts, notes)
+    )
+
+
+def _agreed(source: str, parts: list[Scans], stated: list[str | None], what: str) -> str | None:
+    """Give the one value that the parts state, or refuse if they state several."""
+    sources = defaultdict(list)
+    for part, value in zip(parts, stated, strict=True):
+        if value is not None:
+            sources[value].append(part.source)
+    if len(sources) > 1:
+        kinds = "; ".join(f"{value} in {listed(dict.fromkeys(names), 3)}" for value, names in sources.items())
+        raise TableError(f"The scans in {source} have different {what}: {kinds}. Export them all alike.")
+    return next(iter(sources), None)
+
+
+def _stacked_columns(source: str, parts: list[Scans], notes: list[str]) -> list[Column]:
+    """Match the parts' columns by header, whatever its letter case."""
+    headers: dict[str, str] = {}
+    cells: dict[str, np.ndarray] = defaultdict(lambda: np.full(sum(map(len, parts)), "", dtype=object))
+    start = 0
+    for part in parts:
+        taken = set()
+        for column in with_distinct_names(part.columns, notes):
+            key = folded(column.name)
+            if key in taken:  # it differs from another of this part only in letter case
+                key = f" {column.name}"
+            taken.add(key)
+            headers.setdefault(key, column.name)
+            cells[key][start : start + len(part)] = _with_decimal_points(column)
+        start += len(part)
+    if not headers:
+        return []
+    sources = [part.source for part in parts for _ in range(len(part))]
+    table = Grid.gathered(source, np.column_stack(list(cells.values())), partial(_source_of_row, sources))
+    return [Column(name, table, index, hint=Notation()) for index, name in enumerate(headers.values())]
+
+
+def _with_decimal_points(column: Column) -> list[str]:
+    """Settle the meaning of commas while the column's own file is still known."""
+    cells = column.cells
+    if not any("," in cell for cell in cells):
+        return cells
+    try:
+        numbers = column.numbers([]).tolist()
+    except TableError:
+        return cells
+    return [
+        cell if np.isnan(number) else StoredNumber(number)
+        for cell, number in zip(cells, numbers, strict=True)
+    ]
+
+
+def _source_of_row(sources: list[str], row: int, column: int) -> str:
+    return sources[row - 1]

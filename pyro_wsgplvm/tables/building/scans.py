@@ -1,0 +1,82 @@
+"""Spectra as numbers, whichever kind of file they came from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..messages import counted
+from .columns import Column, find_name
+from .samples import Samples, samples_from
+
+# The USGS library writes -1.23e34 for a deleted number, and other programs the least float32.
+DELETED_BELOW = -1e30
+
+
+@dataclass(frozen=True)
+class Scans:
+    """Spectra on one axis, and what their file or files say about them.
+
+    Attributes:
+        source: The name of the file, sheet or folder.
+        spectra: Shape (N, M), NaN where missing.
+        wavelengths: Shape (M,).
+        unit: The unit of the wavelengths, if stated.
+        quantity: What the spectra measure, such as "absorbance", if stated.
+        samples: The name of each spectrum.
+        columns: Everything else that is known about each spectrum.
+    """
+
+    source: str
+    spectra: np.ndarray
+    wavelengths: np.ndarray
+    unit: str | None
+    quantity: str | None
+    samples: Samples
+    columns: list[Column]
+
+    def __len__(self) -> int:
+        return len(self.spectra)
+
+    def named_by(self, wanted: str, notes: list[str]) -> "Scans":
+        """Take the sample names from the column headed `wanted`."""
+        columns = [*self.columns, *filter(None, [self.samples.column])]
+        chosen = find_name(wanted, [column.name for column in columns], self.source)
+        if chosen == len(self.columns):
+            return self
+        others = [column for index, column in enumerate(self.columns) if index != chosen]
+        return replace(self, samples=samples_from(columns[chosen], notes), columns=others)
+
+
+def tidied(scans: Scans, notes: list[str]) -> Scans:
+    """Blank the numbers that stand for none, and average the channels that a stitched scan repeats."""
+    deleted = (scans.spectra < DELETED_BELOW) | np.isinf(scans.spectra)
+    if deleted.any():
+        notes.append(
+            f"Read {counted(int(deleted.sum()), 'value')} of {scans.source} as missing, "
+            f"since {scans.spectra[deleted][0]:g} is no measurement."
+        )
+        scans = replace(scans, spectra=np.where(deleted, np.nan, scans.spectra))
+    scans = _with_repeats_averaged(scans, notes)
+    steps = np.diff(scans.wavelengths)
+    if (steps > 0).any() and (steps < 0).any():
+        notes.append(
+            f"The wavelengths of {scans.source} neither rise nor fall throughout; their order was kept."
+        )
+    return scans
+
+
+def _with_repeats_averaged(scans: Scans, notes: list[str]) -> Scans:
+    wavelengths, firsts, counts = np.unique(scans.wavelengths, return_index=True, return_counts=True)
+    repeated = counts > 1
+    if not repeated.any():
+        return scans
+    spectra = scans.spectra.copy()
+    for wavelength, first in zip(wavelengths[repeated], firsts[repeated], strict=True):
+        repeats = np.ma.masked_invalid(scans.spectra[:, scans.wavelengths == wavelength])
+        spectra[:, first] = repeats.mean(axis=1).filled(np.nan)
+    notes.append(
+        f"{scans.source} repeats {counted(int(repeated.sum()), 'channel')}, such as "
+        f"{wavelengths[repeated][0]:g}, as a stitched scan does; the values of each were averaged."
+    )
+    kept = np.sort(firsts)
+    return replace(scans, spectra=spectra[:, kept], wavelengths=scans.wavelengths[kept])

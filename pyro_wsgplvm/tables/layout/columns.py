@@ -1,0 +1,202 @@
+"""Tables with a spectrum in each column."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..messages import TableError, option, quoted
+from ..numerals import is_missing, is_rule, looks_numeric
+from ..options import Options
+from ..splitting.grid import Grid
+from ..vocabulary import is_axis_header, is_index_header, is_sample_header, letters, quantity_in, unit_in
+from .axis_column import AxisColumn
+from .layout import Layout
+from .preamble import Preamble, is_prose, stated_quantity, stated_unit
+from .records import align_row_names, check_lengths
+from .signals import choose_named_signals, choose_unnamed_signals, describes_values
+
+
+def column_layout(
+    grid: Grid,
+    axis: AxisColumn,
+    preamble: Preamble,
+    options: Options,
+    notes: list[str],
+    *,
+    is_pair: bool = False,
+) -> Layout:
+    """Turn the columns beside an axis into rows. The names become a first column, headed "sample".
+
+    A lone spectrum under a header such as "Abs" is left without a name, unless it `is_pair`, one of several.
+    """
+    channels = axis.channels
+    value_columns = _value_columns(grid, axis)
+    header = _header_row(grid, axis, value_columns, preamble, options)
+    described = _described_rows(grid, axis, value_columns, header, preamble)
+    kept = np.sort(np.concatenate([channels.positions, np.array(described, dtype=int)]))
+    unused = [
+        row for row in np.setdiff1d(np.arange(len(grid)), kept) if row != header and grid.filled[row].any()
+    ]
+
+    table = grid.rows(kept).with_blank_header() if header is None else grid.rows([header, *kept])
+    table, _ = align_row_names(table, notes)
+    positions = np.searchsorted(kept, channels.positions) + 1
+    samples = _sample_columns(table, axis.index, positions, notes)
+    check_lengths(table, positions.tolist(), samples[-1], notes)
+
+    quantity = stated_quantity(grid, channels.positions[0])
+    if (names := _names_over_pairs(grid, header, samples)) is not None:
+        table.cells[0, samples] = names
+        unused = [row for row in unused if row + 1 != header]
+    elif header is None:
+        above = [grid.text_of_row(row) for row in range(channels.positions[0])]
+        samples = choose_unnamed_signals(table.rows(positions), samples, above, options, notes)
+    else:
+        samples = choose_named_signals(table, axis.index, samples, options, notes)
+    name = table.cells[0, samples[0]]
+    if len(samples) == 1 and not is_pair and describes_values(name, axis.title):
+        quantity = quantity_in(name, abbreviated=True) or quantity
+        table.cells[0, samples[0]] = ""
+    grid.note_skipped(unused, "outside the table", notes)
+
+    channels = replace(channels, positions=positions).with_unit(_unit(grid, axis, header, preamble))
+    headers = ["sample", *table.cells[1:, axis.index]]
+    return Layout(headers, table.columns(samples).transpose(), channels, quantity)
+
+
+def _value_columns(grid: Grid, axis: AxisColumn) -> np.ndarray:
+    """Give the mostly filled columns to the right of the axis, or else those to its left."""
+    columns = np.flatnonzero(grid.filled[axis.channels.positions].mean(axis=0) >= 0.5)
+    return columns[columns > axis.index] if columns[-1] > axis.index else columns[columns != axis.index]
+
+
+def _unit(grid: Grid, axis: AxisColumn, header: int | None, preamble: Preamble) -> str | None:
+    """Find the unit in the axis's title or the cells under that, or else in the instrument's settings."""
+    first = axis.channels.positions[0]
+    rows = [row for row in range(first) if row not in preamble.rows]
+    if header is not None:
+        texts = [grid.cells[row, axis.index] for row in rows if row >= header]
+    else:
+        texts = [grid.text_of_row(row) for row in rows[-1:] if is_axis_header(grid.cells[row, axis.index])]
+    if is_axis_header(axis.title):
+        texts.append(axis.title)
+    return next(filter(None, map(unit_in, texts)), None) or stated_unit(grid, first)
+
+
+def _header_row(
+    grid: Grid, axis: AxisColumn, columns: np.ndarray, preamble: Preamble, options: Options
+) -> int | None:
+    """Choose the row of sample names among titles, settings, units and reference values."""
+    if options.header_row is not None:
+        return grid.index_of_row(options.header_row) if options.header_row else None
+    first = axis.channels.positions[0]
+    above = [row for row in range(first) if row not in preamble.rows]
+    if grid.delimiter == " ":
+        above = [row for row in above if _could_be_spaced_header(grid, row, axis, len(columns))]
+    wide = [row for row in above if grid.filled[row, columns].sum() >= max(1, len(columns) / 2)]
+    titled = [row for row in wide if is_sample_header(grid.cells[row, axis.index])]
+    titled += [row for row in wide if is_axis_header(grid.cells[row, axis.index])]
+    titled = [row for row in titled if not _repeats_one_word(grid.cells[row, columns])]
+    if titled or not wide:
+        return next(iter(titled), None)
+    if len(columns) == 1:
+        return _header_of_lone_spectrum(grid, axis, wide, columns[0])
+    full = [row for row in wide if grid.filled[row, columns].all()]
+    return full[0] if full else wide[-1]
+
+
+def _could_be_spaced_header(grid: Grid, row: int, axis: AxisColumn, value_count: int) -> bool:
+    """Tell a header from prose, where blanks cut both into cells."""
+    first = axis.channels.positions[0]
+    # A header that says so is kept even if its names are too many: they hold blanks, and are refused later.
+    if row == first - 1 and value_count > 1 and is_axis_header(grid.cells[row, axis.index]):
+        return True
+    width = grid.present[first].sum()
+    lengths = grid.present[row:first].sum(axis=1)
+    lacks_only_the_corner = row == first - 1 and lengths[0] == width - 1
+    return (lacks_only_the_corner or bool((lengths == width).all())) and not is_prose(grid, row)
+
+
+def _header_of_lone_spectrum(grid: Grid, axis: AxisColumn, wide: list[int], column: int) -> int | None:
+    """Beside a single spectrum, every "key, value" line of a preamble is as wide as a header."""
+    last = wide[-1]
+    label = grid.cells[last, axis.index]
+    name = grid.cells[last, column]
+    if letters(label) in ("", "x") or describes_values(name, label):
+        return last
+    return last if len(wide) == 1 and last == axis.channels.positions[0] - 1 else None
+
+
+def _repeats_one_word(cells: np.ndarray) -> bool:
+    return len(cells) > 1 and len(set(cells)) == 1
+
+
+def _names_over_pairs(grid: Grid, header: int | None, samples: list[int]) -> np.ndarray | None:
+    """Find names that stand over each spectrum's own copy of the wavelengths, one row above the header."""
+    if not header or len(samples) < 2 or grid.filled[header - 1, samples].any():
+        return None
+    names = grid.cells[header - 1, np.array(samples) - 1]
+    return names if all(names) else None
+
+
+def _described_rows(
+    grid: Grid, axis: AxisColumn, columns: np.ndarray, header: int | None, preamble: Preamble
+) -> list[int]:
+    """Find the rows that say something about each sample, such as its reference values."""
+    positions = axis.channels.positions
+    rows = []
+    for row in np.setdiff1d(np.arange(len(grid)), positions).tolist():
+        if row == header:
+            continue
+        label = grid.cells[row, axis.index]
+        cells = grid.cells[row, columns]
+        if _has_lost_its_wavelength(grid, row, axis, columns):
+            raise TableError(f"{grid.place(row, axis.index)}: {quoted(label)} is not a wavelength.")
+        if not label or is_rule([label, *cells]) or (is_axis_header(label) and header is not None):
+            continue
+        if grid.delimiter == " ":
+            fits = grid.present[row].sum() == grid.present[positions[0]].sum()
+            if header is None or not fits or row in preamble.rows or is_prose(grid, row):
+                continue
+        is_under_header = header is not None and row > header
+        if all(cells) or (is_under_header and any(cells)):
+            rows.append(row)
+    return rows
+
+
+def _has_lost_its_wavelength(grid: Grid, row: int, axis: AxisColumn, columns: np.ndarray) -> bool:
+    """Recognise a row of values with a mistyped label amid the channels, or with none right beside them."""
+    label = grid.cells[row, axis.index]
+    first = axis.channels.positions[0]
+    last = axis.channels.positions[-1]
+    if label[:1].isalpha() or not any(map(looks_numeric, grid.cells[row, columns])):
+        return False
+    if first < row < last:
+        return True
+    return not label and row > 0 and row in (first - 1, last + 1)
+
+
+def _sample_columns(table: Grid, axis: int, positions: np.ndarray, notes: list[str]) -> list[int]:
+    """Give the columns that hold spectra, and note the others."""
+    turned = table.transpose()
+    has_content = table.filled[0] | table.filled[positions].any(axis=0)
+    used = [column for column in np.flatnonzero(has_content).tolist() if column != axis]
+    samples = [column for column in used if _holds_spectrum(turned, column, axis, positions)]
+    other_axes = [column for column in samples if is_axis_header(table.cells[0, column])]
+    samples = [column for column in samples if column not in other_axes]
+    if not samples:
+        raise TableError(f"{table.source} has wavelengths but no spectra beside them.")
+    turned.note_skipped(other_axes, f"with another axis, which {option('unit', 'UNIT')} may pick", notes)
+    turned.note_skipped(sorted(set(used) - {*samples, *other_axes}), "with no spectrum", notes)
+    return samples
+
+
+def _holds_spectrum(turned: Grid, column: int, axis: int, positions: np.ndarray) -> bool:
+    name = turned.cells[column, 0]
+    values = turned.cells[column, positions]
+    if not any(values) or np.array_equal(values, turned.cells[axis, positions]):
+        return False
+    if not any(map(looks_numeric, values)) and not all(map(is_missing, values)):
+        return False
+    counts_rows = column < axis and is_index_header(name) and all(value.isdecimal() for value in values)
+    return not counts_rows

@@ -1,0 +1,27 @@
+"""Split a file into cells by what it holds, whatever its extension says."""
+
+from ..decoding.files import not_a_table, refuse_other_formats
+from ..decoding.text import decode
+from ..messages import TableError
+from ..options import Options
+from .delimited import split_text
+from .grid import Grid
+from .workbooks import read_sheets
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+MARKUP_STARTS = ("<?xml", "<html", "<!doctype", "<table")
+
+
+def read_grids(source: str, data: bytes, options: Options, notes: list[str]) -> list[Grid]:
+    """Give the one grid of a text file, or a grid for each sheet of a workbook that may be meant."""
+    refuse_other_formats(source, data)
+    if data.startswith(ZIP_SIGNATURE):
+        if options.delimiter is not None:
+            notes.append(f"{source} is a workbook, so the delimiter option does not apply.")
+        return read_sheets(source, data, options.sheet, notes)
+    if options.sheet is not None:
+        raise TableError(f"{source} is a text file and has no sheet {options.sheet!r}.")
+    text = decode(source, data, options.encoding, notes)
+    if text[:100].lstrip().lower().startswith(MARKUP_STARTS):
+        raise not_a_table(source, "HTML or XML")
+    return [split_text(source, text, options.separator)]
