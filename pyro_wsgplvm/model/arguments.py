@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.arrays import ArrayLike, as_matrix, whole_number
 
-CALLER_OF_THE_MODEL = 6  # frames above ``warn_unused``, where its warning belongs
+CALLER_OF_THE_MODEL = 7  # frames above ``warn_unused``, where its warning belongs
 
 
 def refuse_unused(needed: Any, reason: str, **arguments: Any) -> None:

@@ -1,9 +1,11 @@
 """The handlers and contexts through which the library runs Pyro programs."""
 
+import atexit
 import copy
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ParamSpec
 
 import pyro
 import torch
@@ -12,6 +14,27 @@ from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
 
 from pyro_wsgplvm.parallel import PYRO_LOCK
+
+Arguments = ParamSpec("Arguments")
+EXIT_PATIENCE = 1.0  # seconds; enough to build a model, and too little to hold up Ctrl-C
+
+
+def uninterrupted(build: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Decorate a constructor that runs Pyro programs, so that it takes its turn among threads as a whole."""
+
+    @functools.wraps(build)
+    def in_turn(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        with PYRO_LOCK:
+            build(*args, **kwargs)
+
+    return in_turn
+
+
+@atexit.register
+def _let_the_last_turn_finish() -> None:
+    """A daemon thread that waited for a fit resumes as the program ends, and torch would abort with it."""
+    if PYRO_LOCK.acquire(timeout=EXIT_PATIENCE):
+        PYRO_LOCK.release()
 
 
 class _Isolation(BlockMessenger):

@@ -11,7 +11,7 @@ from pyro_wsgplvm.gp.inducing import InducingPosterior, optimal_inducing
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments, Statistics
 from pyro_wsgplvm.model import families
-from pyro_wsgplvm.model.effects import integrating, isolated
+from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
 from pyro_wsgplvm.model.extras import ExtraSites
 from pyro_wsgplvm.model.inducing import InducingNormal, LearnedInducing
 from pyro_wsgplvm.model.parameters import AnnouncedModule
@@ -43,6 +43,7 @@ class WSGPLVMGuide(AnnouncedModule):
 
     default_prefix = "wsgplvm_guide"
 
+    @uninterrupted
     def __init__(
         self,
         model: WSGPLVM,

@@ -4,8 +4,8 @@ Parameters always live in their module. ``pyro.module`` would put all of them in
 model would silently take over the first one's.
 """
 
+import inspect
 import itertools
-import sys
 import weakref
 from collections.abc import Iterator
 from types import FrameType
@@ -55,10 +55,8 @@ class AnnouncedModule(nn.Module):
         if any(isinstance(handler, Integration) and not handler.overheard for handler in active_handlers()):
             return
         trainable = {name: value for name, value in self.named_parameters() if value.requires_grad}
-        if not trainable:
-            return
+        _refuse_compilation()
         if prefix is None:
-            _refuse_compilation()
             numbered = (f"{self.default_prefix}_{number}" for number in itertools.count(2))
             choices = itertools.chain([self.default_prefix], numbered)
             prefix = next(choice for choice in choices if not _is_taken(choice, trainable))
@@ -140,9 +138,12 @@ def _is_taken(prefix: str, parameters: dict[str, nn.Parameter]) -> bool:
 
 
 def _refuse_compilation() -> None:
-    """Pyro's JIT looks every parameter up in the store, and gives no sign that it is running."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_globals is vars(pyro.ops.jit):
-            raise ValueError("Pyro's JIT needs the parameters in its store. Give the WSGPLVM a name=.")
+    """Torch cannot trace the model. Pyro's JIT runs it once beforehand, which only the call stack shows."""
+    frame: FrameType | None = inspect.currentframe()
+    while frame is not None and frame.f_globals is not vars(pyro.ops.jit):
         frame = frame.f_back
+    if frame is not None or torch.jit.is_tracing():
+        raise ValueError(
+            "A WSGPLVM cannot be compiled by the JIT. Use Trace_ELBO in place of JitTrace_ELBO, "
+            "and leave out jit_compile=True."
+        )

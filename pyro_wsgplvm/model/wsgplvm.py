@@ -15,7 +15,7 @@ from pyro_wsgplvm.arrays import ArrayLike, column_names, whole_number
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.model import arguments, data, labels, start
 from pyro_wsgplvm.model.default_priors import flat_dirichlet, standard_normal
-from pyro_wsgplvm.model.effects import integrating, isolated
+from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
 from pyro_wsgplvm.model.known import HonourFixedValues, RowPrior
 from pyro_wsgplvm.model.layout import SignalOptions
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
@@ -51,7 +51,7 @@ class WSGPLVM(AnnouncedModule):
         weights_std: The standard deviation of the laboratory's error in the known weights: a number, one
             for each component, or N x C, with 0 for an exact weight. The true weights are then inferred.
         name: Keep the parameters of the model and its guide in Pyro's store too, under this name, for
-            checkpoints, learning rates by name and JIT. A new model starts from what the store holds.
+            checkpoints and learning rates by name. A new model starts from what the store holds.
         num_latent_inducing: For Q inputs of the latent kernel, by default 2 + 2 Q and at least 6, or one
             for every 20 rows if that is more, up to 10 Q or 50. Too many let the latents memorise the rows.
         num_wavelength_inducing: By default enough to follow the spectra's outline, and a white term in
@@ -81,6 +81,7 @@ class WSGPLVM(AnnouncedModule):
     weights_std: Tensor | None  # N x C, 0 where a weight is exact or unknown
     conditions: Tensor  # N x K, standardised
 
+    @uninterrupted
     def __init__(
         self,
         spectra: ArrayLike,
