@@ -17,6 +17,7 @@ from pyro_wsgplvm.tables import counted
 
 NEAR_ENOUGH = 0.03  # by which coverage or accuracy may fall short of its promise: about one row in thirty
 POOR_R2 = 0.5  # below this, NIR practice does not count a calibration fit even for rough screening
+TIED_RATIO = 1.05  # of two RMSEs: closer ones are a tie, since another seed for the folds moves them as much
 NOTABLE_RATIO = 1.25  # of two RMSEs: a smaller change seldom alters what a lab does
 NOTABLE_BIAS = 0.6  # of the SEP: the usual control limit for the bias of a NIR calibration
 FEWEST_TO_JUDGE = 5  # distinct samples, below which hardly any result is beyond chance
@@ -111,7 +112,9 @@ def _explained_variation(scores: pd.DataFrame) -> Verdict:
 
 
 def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
-    clear = scores["difference_is_clear"]
+    both = scores[["rmse", "rival_rmse"]]
+    ratio = both.max(axis=1) / both.min(axis=1)
+    clear = scores["difference_is_clear"] & (ratio > TIED_RATIO)
     won = scores.index[clear & (scores["rmse"] < scores["rival_rmse"])]
     lost = scores.index[clear & (scores["rmse"] > scores["rival_rmse"])]
     tied = scores.index[~clear]
@@ -123,7 +126,7 @@ def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
     elif len(won) or len(lost):
         opening = f"More accurate than {rival}" if len(won) else f"{rival_as_subject} was more accurate"
         headline = f"{opening} for {joined(scores.index[clear])}." if len(tied) else f"{opening}."
-    elif np.abs(np.log(scores["rmse"] / scores["rival_rmse"])).max() > np.log(NOTABLE_RATIO):
+    elif ratio.max() > NOTABLE_RATIO:
         headline = f"No clear difference from {rival}."
     else:
         headline = f"About as accurate as {rival}."
@@ -133,7 +136,7 @@ def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
     )
     detail = f"The typical error (RMSE) was {joined(pairs)}, in the units of the table."
     if len(tied):
-        detail += f" For {joined(tied)}, the difference could be chance."
+        detail += f" For {joined(tied)}, the difference is slight, or could be chance."
     return Verdict(headline, detail, lost.empty)
 
 

@@ -28,6 +28,7 @@ def with_errors(study, ours, pls, reach=2.0):
     [
         (1, 2, "More accurate than PLS.", True),
         (1, 1, "About as accurate as PLS.", True),
+        (1.02, 1, "About as accurate as PLS.", True),
         (2, 1, "PLS was more accurate.", False),
         ([1, 3, 1], 2, "PLS was more accurate for fat, and this model for water and protein.", False),
         ([1, 2, 2], 2, "More accurate than PLS for water.", True),
