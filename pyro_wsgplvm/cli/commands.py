@@ -168,7 +168,6 @@ def fit(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
     help="For the predictions: a .csv or .xlsx file, or the .hdr of a cube's maps.",
 )
 @click.option("--groups", metavar="COLUMN", help="Pool the scans that have the same entry in this column.")
-@options.resample
 @options.jobs
 @options.force
 def predict(
@@ -176,7 +175,6 @@ def predict(
     scans: tuple[Path, ...],
     out: Path,
     groups: str | None,
-    resample: bool,
     jobs: int,
     force: bool,
     **reader: Any,
@@ -196,7 +194,7 @@ def predict(
             from pyro_wsgplvm.cli import mapping
 
             outputs = mapping.outputs_for(out, force, [model, cube.header_path, cube.data_path])
-            mapping.run(model, cube, resample, jobs, outputs, console)
+            mapping.run(model, cube, reader["resample"], jobs, outputs, console)
             return
         if out.suffix.lower() == ".xls":
             raise click.BadParameter("end the name in .csv or .xlsx.", param_hint="--out")
@@ -207,4 +205,4 @@ def predict(
         spectra = read(scans, reader, console)
         from pyro_wsgplvm.cli.predicting import run
 
-        run(model, spectra, groups, resample, jobs, outputs, console)
+        run(model, spectra, groups, reader["resample"], jobs, outputs, console)

@@ -19,6 +19,12 @@ DESTINATION = click.Path(path_type=Path)
 # The keywords of ``read_table``, each with the settings of its flag.
 READER_OPTIONS: dict[str, dict[str, Any]] = {
     "reference": {"type": FILE, "help": "A table of reference values, joined by sample name."},
+    "resample": {
+        "is_flag": True,
+        "help": "Interpolate onto the model's wavelengths, or the folder's usual ones. Never extrapolates.",
+    },
+    "signal": {"metavar": "NAME", "help": "Which column, block or variable is the spectrum; or 'all'."},
+    "unit": {"metavar": "UNIT", "help": "The unit of the wavelengths, such as nm, um or cm-1."},
     "sample_column": {"metavar": "COLUMN", "help": "The column of sample names."},
     "orientation": {"type": click.Choice(["rows", "columns"]), "help": "Where each spectrum lies."},
     "channels": {"metavar": "FIRST:LAST", "help": "The headers of the first and last channel."},
@@ -134,7 +140,4 @@ exclude = click.option(
     multiple=True,
     callback=name_lists,
     help="Samples to leave out, by name, or one spectrum as row:12.",
-)
-resample = click.option(
-    "--resample", is_flag=True, help="Interpolate spectra that lie on other wavelengths. Never extrapolates."
 )

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -65,8 +66,7 @@ class Scans:
 
 def read(paths: Sequence[Path], reader: dict[str, Any], console: Console) -> Scans:
     """Read files and folders with the given options of ``read_table``, and show its notes."""
-    given: Any = paths[0] if len(paths) == 1 else list(paths)
-    table = read_table(given, **reader)
+    table = read_table(list(paths), progress=sys.stderr.isatty(), **reader)
     for note in table.notes:
         console.note(note)
     source = paths[0].name or paths[0].resolve().name
@@ -76,13 +76,13 @@ def read(paths: Sequence[Path], reader: dict[str, Any], console: Console) -> Sca
 
 
 def given_cube(paths: Sequence[Path], flags: dict[str, Any], console: Console) -> Cube | None:
-    """Open the paths as an ENVI cube, if they are one. ``flags`` are those that only a table can use."""
+    """Open the paths as an ENVI cube, if they are one. Of ``flags``, a cube can use only --resample."""
     if not all(map(is_cube, paths)):
         return None
     cube, *others = map(open_cube, paths)
     if not all(other.header_path.samefile(cube.header_path) for other in others):
         raise Refusal("These are several cubes. Give one at a time.")
-    if unusable := reader_flags(flags):
+    if unusable := reader_flags(flags | {"resample": None}):
         raise Refusal(f"{cube.header_path.name} is an image cube, so it has no use for {unusable}.")
     for note in cube.notes:
         console.note(note)

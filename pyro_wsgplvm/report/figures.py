@@ -133,10 +133,9 @@ def used_latents(posterior: Any) -> list[int]:
 
 
 def latent_panels(study: Study) -> Iterator[Panel]:
-    """Yield the latents in use, and their relevance, of the first averaged model that uses any."""
-    posterior = next(filter(used_latents, study.model.posteriors_), None)
-    if posterior is None:
-        return
+    """Yield the latents in use, and their relevance, from the first averaged model that uses any."""
+    posteriors = study.model.posteriors_
+    posterior = next(filter(used_latents, posteriors), posteriors[0])
     data = study.data
     used = used_latents(posterior)
     count = posterior.model.latent_dim
@@ -146,13 +145,14 @@ def latent_panels(study: Study) -> Iterator[Panel]:
     )
     if len(used) < count:
         caption += f" This model leaves {count - len(used)} of its {count} latents unused."
-    colours = _colours(data).iloc[posterior.model.names.samples]
-    yield Panel("Latent conditions", caption, partial(plots.latents, posterior, colours, dims=used[:2]))
+    if used:
+        colours = _colours(data).iloc[posterior.model.names.samples]
+        yield Panel("Latent conditions", caption, partial(plots.latents, posterior, colours, dims=used[:2]))
 
     logged = [] if data.conditions is None else list(data.conditions.columns)
     names = [*(f"Latent {dim}" for dim in used), *logged]
     sizes = posterior.relevance[[*used, *range(count, count + len(logged))]]
-    if len(names) > 1:
+    if len(names) > 1 and sizes.any():
         yield Panel(
             "Relevance",
             "How fast the spectra change along each latent in use, and each logged condition.",

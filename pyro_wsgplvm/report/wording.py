@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from pyro_wsgplvm.tables import counted
+from pyro_wsgplvm.tables import counted, natural_key
 
 MOST_NAMED = 5  # samples in one sentence; the tables list them all
 
@@ -36,10 +36,9 @@ def named_rows(samples: Iterable[str], row_numbers: Iterable[int]) -> str:
 def naturally_sorted(names: Iterable[Any]) -> list[Any]:
     """Sort numbers by value, and text whatever its case, with "grade 2" before "grade 10"."""
 
-    def key(name: Any) -> tuple[float, list[Any], str]:
+    def key(name: Any) -> tuple[float, Any]:
         text = str(name)
         value = float(text) if re.fullmatch(r"[+-]?\d+(\.\d+)?", text) else math.inf
-        pieces = re.split(r"(\d+)", text.casefold())  # text and digits take turns
-        return value, [float(piece) if piece.isdecimal() else piece for piece in pieces], text
+        return value, natural_key(text)
 
     return sorted(names, key=key)

@@ -63,9 +63,7 @@ def test_report_opens_with_the_verdicts_and_needs_no_other_file(calibrated):
     opening = page.partition("<body>")[2].partition("<h2>")[0]
     assert all(words in opening for words in ("PLS", "95% intervals", "Do not trust", "s44&#39; (row 45)"))
     assert not re.search(r"<script|<link|href=|src=\"(?!data:)", page)
-    assert {"Known fat", "Wavelength (nm)", "temperature", "s44", "draws", "Predicted minus known"} <= set(
-        plot_texts(page)
-    )
+    assert {"Known fat", "Wavelength (nm)", "s44", "draws", "Predicted minus known"} <= set(plot_texts(page))
 
 
 def test_saved_model_has_the_flags(calibrated):

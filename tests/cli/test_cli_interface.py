@@ -69,14 +69,23 @@ def test_a_repeated_flag_is_not_dropped_silently(tmp_path):
 @pytest.mark.parametrize("command", ["inspect", "fit", "predict"])
 def test_every_reader_option_is_a_flag(command):
     flags = set(re.findall(r"--[\w-]+", succeed(command, "--help").stdout))
-    assert {
-        f"--{name.replace('_', '-')}" for name in list(inspect.signature(read_table).parameters)[1:]
-    } <= flags
+    keywords = set(inspect.signature(read_table).parameters) - {"path", "progress"}
+    assert {f"--{name.replace('_', '-')}" for name in keywords} <= flags
 
 
 @pytest.mark.parametrize(("value", "typed"), [("NAME", "NAME"), (3, "3"), (";", '";"'), ("a (1)", '"a (1)"')])
 def test_the_readers_advice_is_spelled_as_flags(value, typed):
     assert with_flags(f"Use {option('header_row', value)} (or not).") == f"Use --header-row {typed} (or not)."
+
+
+def test_files_may_be_listed_or_in_a_folder_and_on_other_axes(tmp_path):
+    for name, start in (("a", 900), ("b", 900), ("c", 895)):
+        lines = [f"{wavelength},{wavelength / 1000}" for wavelength in range(start, 1000, 10)]
+        (tmp_path / f"{name}.csv").write_text("\n".join(["nm,A", *lines]))
+    assert "Samples:  'b', 'a'" in succeed("inspect", tmp_path / "b.csv", tmp_path / "a.csv").stdout
+    message = refusal("inspect", tmp_path)
+    assert "c.csv" in message and "--resample" in message and "resample=True" not in message
+    assert "Samples:  'a', 'b', 'c'" in succeed("inspect", tmp_path, "--resample").stdout
 
 
 def test_inspect_says_what_was_read(tmp_path):
