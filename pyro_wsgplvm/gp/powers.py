@@ -24,7 +24,7 @@ class PowerSum(NamedTuple):
 
     total: Tensor  # P x J
     powers: Tensor | None  # n x J, if they were kept
-    moments: Tensor | None  # (weights * rows)^T powers, T x J, if P is 1
+    moments: Tensor | None  # (weights * rows)^T powers, T x J, if they were kept and P is 1
 
 
 def _blocks(rows: Tensor, centres: Tensor) -> list[slice]:
@@ -50,7 +50,7 @@ def power_sum(weights: Tensor, rows: Tensor, centres: Tensor, *, keep: bool) -> 
     shape = (rows.shape[0], centres.shape[1])
     kept = rows.new_empty(shape) if keep and shape[0] * shape[1] <= KEPT_NUMBERS else None
     # With one column of weights, one product gives both the sum and its gradient in the centres.
-    with_moments = keep and weights.shape[1] == 1
+    with_moments = kept is not None and weights.shape[1] == 1
     factors = weights * rows if with_moments else weights
     sums = rows.new_zeros(factors.shape[1], shape[1])
     for block, powers in _powers(rows, centres, kept):
@@ -62,14 +62,13 @@ def power_sum_gradients(
     weights: Tensor, rows: Tensor, centres: Tensor, result: PowerSum, upstream: Tensor, *, in_weights: bool
 ) -> tuple[Tensor | None, Tensor, Tensor]:
     """Return the gradients of <upstream, total> in the weights (if asked for), the rows and the centres."""
+    slope = upstream / LOG2_E
+    if result.powers is not None and result.moments is not None and not in_weights:
+        return None, weights * ((centres * slope) @ result.powers.T).T, result.moments * slope
     if result.powers is None:
         blocks = _powers(rows, centres, None)
     else:
         blocks = ((block, result.powers[block]) for block in _blocks(rows, centres))
-    slope = upstream / LOG2_E
-    if result.moments is not None and not in_weights:
-        factors = (centres * slope).T.contiguous()
-        return None, weights * torch.cat([powers @ factors for _, powers in blocks]), result.moments * slope
     by_weight = []
     by_rows = []
     by_centre = torch.zeros_like(centres)
