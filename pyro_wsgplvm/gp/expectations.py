@@ -1,7 +1,8 @@
 """Expectations of kernels under diagonal normal inputs: closed forms for the RBF, else quadrature.
 
 For h ~ N(loc, variance), the base-2 logarithm of E exp(-|h - c|^2 / 2 width) is a quadratic in c. So for
-all rows and centres at once it is one matrix product, of ``row_terms`` and ``centre_terms``.
+all rows and centres at once it is one matrix product, of ``row_terms`` and ``centre_terms``. Both have
+their points in columns, because arithmetic along a short last dimension is slow.
 """
 
 import itertools
@@ -38,26 +39,25 @@ def upper_triangle(size: int, device: torch.device) -> Triangle:
 
 
 def row_terms(loc: Tensor, variance: Tensor, width: Tensor) -> Tensor:
-    """Return [1, constant, precision * loc, precision] for each row: from ... x n x Q to ... x n x (2 + 2Q).
+    """Return [1, constant, precision * loc, precision] for each row: from Q x n to ... x (2 + 2Q) x n.
 
     The leading 1 has no part in the exponent. ``power_sum`` needs it, and it makes the length even.
     """
     precision = (width + variance).reciprocal()
     pull = precision * loc
-    constant = torch.addcmul(torch.log1p(variance / width), pull, loc).sum(-1, True)
-    return torch.cat([torch.ones_like(constant), constant, pull, precision], -1)
+    constant = torch.addcmul(torch.log1p(variance / width), pull, loc).sum(-2, True)
+    return torch.cat([torch.ones_like(constant), constant, pull, precision], -2)
 
 
 def centre_terms(centres: Tensor) -> Tensor:
-    """Return [0, -1/2, c, -c^2 / 2] in base 2 for each centre: from J x Q to (2 + 2Q) x J."""
-    across = centres.T
-    constants = centres.new_tensor([[0.0], [-0.5]]).expand(2, across.shape[1])
-    return LOG2_E * torch.cat([constants, across, -0.5 * across.square()])
+    """Return [0, -1/2, c, -c^2 / 2] in base 2 for each centre: from Q x J to (2 + 2Q) x J."""
+    constants = centres.new_tensor([[0.0], [-0.5]]).expand(2, centres.shape[1])
+    return LOG2_E * torch.cat([constants, centres, -0.5 * centres.square()])
 
 
 def expected_kernel(kernel: RBF, inducing: Tensor, loc: Tensor, variance: Tensor) -> Tensor:
     """Return E k(h_i, z) for h_i ~ N(loc_i, diag variance_i): n x Z."""
-    exponent = row_terms(loc, variance, kernel.width) @ centre_terms(inducing)
+    exponent = row_terms(loc.T, variance.T, kernel.width[:, None]).T @ centre_terms(inducing.T)
     return kernel.variance * exponent.clamp_min(SMALLEST_EXPONENT).exp2()
 
 
@@ -70,8 +70,8 @@ def expected_products(
     gaps = inducing - inducing[:, None]
     centres = torch.addcmul(inducing[:, None], gaps, left.width / total_width)
     overlap = (gaps.square() @ (-0.5 / total_width)).clamp_min(SMALLEST_EXPONENT).exp()
-    rows = row_terms(loc, variance, left.width * right.width / total_width)
-    sums = RecomputedPowerSum.apply(weights, rows, centre_terms(centres.flatten(0, 1)))
+    rows = row_terms(loc.T, variance.T, (left.width * right.width / total_width)[:, None])
+    sums = RecomputedPowerSum.apply(weights, rows.T, centre_terms(centres.flatten(0, 1).T))
     return sums.unflatten(1, overlap.shape) * (left.variance * right.variance * overlap)
 
 

@@ -14,9 +14,10 @@ from pyro_wsgplvm.gp.psi import PsiStatistics
 class ExpectedFeatures(NamedTuple):
     """What the bound needs of the features, for weights w that are n x G x C x C."""
 
-    mean: Tensor  # E[phi_c(h_i)], n x K x F
+    mean: Tensor  # E[phi_c(h_i)], n x K x F, but for ``transform``
     products: Tensor  # sum_i w_igcd E[phi_c(h_i) phi_d(h_i)^T], G x C x C x F x F
     prior_variance: Tensor  # E[k_c(h_i, h_i)] with the static part, broadcastable to n x C
+    transform: Tensor | None = None  # F x F, still due on ``mean``; it costs less after the sum over rows
 
 
 def has_closed_form(basis: LatentBasis) -> bool:
@@ -49,7 +50,7 @@ def _of_shared_rbf(
     _, blocks, components, _ = weights.shape
     pairs = expectations.upper_triangle(components, weights.device)
     static = basis.static_variance
-    mean, products = PsiStatistics.apply(
+    mean, transform, products = PsiStatistics.apply(
         weights[:, :, pairs.first, pairs.second].flatten(1),
         loc,
         variance,
@@ -61,7 +62,8 @@ def _of_shared_rbf(
     )
     products = products.view(blocks, -1, basis.size, basis.size).index_select(1, pairs.position.view(-1))
     prior_variance = kernel.variance if static is None else kernel.variance + static
-    return ExpectedFeatures(mean[:, None], products.unflatten(1, (components, components)), prior_variance)
+    products = products.unflatten(1, (components, components))
+    return ExpectedFeatures(mean[:, None], products, prior_variance, transform)
 
 
 def _of_separate_rbfs(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.gp.kernels import LOG2_E
 
-CACHE_NUMBERS = 2**16  # a block of powers of this size stays in the L2 cache
+CACHE_NUMBERS = 2**18  # powers in a block (2 MB), the fastest of 2^16 to 2^22 on oil flow
 FEWEST_BLOCK_ROWS = 32  # with fewer, the matrix products slow down
 KEPT_NUMBERS = 2**22  # more powers than this (32 MB) are recomputed for the gradient
 TILE = 4  # thin matrix products run fastest at multiples of this
@@ -35,11 +35,15 @@ def _blocks(rows: Tensor, centres: Tensor) -> list[slice]:
 def _powers(rows: Tensor, centres: Tensor, kept: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
     """Yield each block's rows and powers. Unless they go into ``kept``, each overwrites the one before."""
     blocks = _blocks(rows, centres)
+    # On many rows it pays to check that no exponent can be too small, and not to clamp each one.
+    clamp = len(blocks) == 1 or not (centres.abs().amax(1) @ rows.T.abs()).max() < -SMALLEST_EXPONENT
     space = rows.new_empty(rows[blocks[0]].shape[0], centres.shape[1]) if kept is None else kept
     for block in blocks:
         own = rows[block]
         exponents = torch.mm(own, centres, out=space[: own.shape[0]] if kept is None else space[block])
-        yield block, exponents.clamp_min_(SMALLEST_EXPONENT).exp2_()
+        if clamp:
+            exponents.clamp_min_(SMALLEST_EXPONENT)
+        yield block, exponents.exp2_()
 
 
 def power_sum(weights: Tensor, rows: Tensor, centres: Tensor, *, keep: bool) -> PowerSum:
@@ -51,7 +55,7 @@ def power_sum(weights: Tensor, rows: Tensor, centres: Tensor, *, keep: bool) -> 
     kept = rows.new_empty(shape) if keep and shape[0] * shape[1] <= KEPT_NUMBERS else None
     # With one column of weights, one product gives both the sum and its gradient in the centres.
     with_moments = kept is not None and weights.shape[1] == 1
-    factors = weights * rows if with_moments else weights
+    factors = rows * weights if with_moments else weights
     sums = rows.new_zeros(factors.shape[1], shape[1])
     for block, powers in _powers(rows, centres, kept):
         sums.addmm_(factors[block].T, powers)
@@ -64,7 +68,7 @@ def power_sum_gradients(
     """Return the gradients of <upstream, total> in the weights (if asked for), the rows and the centres."""
     slope = upstream / LOG2_E
     if result.powers is not None and result.moments is not None and not in_weights:
-        return None, weights * ((centres * slope) @ result.powers.T).T, result.moments * slope
+        return None, ((centres * slope) @ result.powers.T).mul_(weights.T).T, result.moments * slope
     if result.powers is None:
         blocks = _powers(rows, centres, None)
     else:

@@ -3,8 +3,8 @@
 This is the usual case, and on small problems autograd's own bookkeeping would cost more than the
 arithmetic. The results are those of ``expectations``, which the tests compare them with.
 
-Inside, inputs are in units of the lengthscales and the kernel has unit variance. A static part is one
-more feature, in front, whose raw value is 1.
+Inside, points are columns in units of the lengthscales, and the kernel has unit variance. A static part is
+one more feature, in front, whose raw value is 1.
 """
 
 from typing import Any
@@ -18,7 +18,11 @@ from pyro_wsgplvm.gp.powers import SMALLEST_EXPONENT, PowerSum, power_sum, power
 
 
 class PsiStatistics(torch.autograd.Function):
-    """E[phi(h_i)] (n x F) and sum_i weights_ip E[phi(h_i) phi(h_i)^T] (P x F x F), for weights n x P."""
+    """The expectations of the features, for weights n x P.
+
+    Returns the raw means (n x F), the transform (F x F) that turns one of them into E[phi(h_i)], and
+    sum_i weights_ip E[phi(h_i) phi(h_i)^T] (P x F x F).
+    """
 
     @staticmethod
     def forward(
@@ -31,23 +35,24 @@ class PsiStatistics(torch.autograd.Function):
         kernel_variance: Tensor,
         static_variance: Tensor | None,
         jitter: float,
-    ) -> tuple[Tensor, Tensor]:
-        loc = loc / lengthscale
-        variance = variance / lengthscale.square()
-        inducing = inducing / lengthscale
-        count = inducing.shape[0]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        unit = lengthscale[:, None]
+        loc = loc.T.contiguous() / unit
+        variance = variance.T.contiguous() / unit.square()
+        inducing = inducing.T.contiguous() / unit
+        count = inducing.shape[1]
 
         # k(h, z) k(h, z') is an RBF of half the width around the midpoint, times the points' overlap.
         pairs = upper_triangle(count, loc.device)
-        first = inducing.index_select(0, pairs.first)
-        gaps = inducing.index_select(0, pairs.second) - first
-        overlap = (-0.25 * LOG2_E * gaps.square().sum(1)).clamp_min_(SMALLEST_EXPONENT).exp2_()
-        centres = torch.cat([inducing, first.add_(gaps, alpha=0.5)])
+        first = inducing.index_select(1, pairs.first)
+        gaps = inducing.index_select(1, pairs.second) - first
+        overlap = (-0.25 * LOG2_E * gaps.square().sum(0)).clamp_min_(SMALLEST_EXPONENT).exp2_()
+        centres = torch.cat([inducing, first.add_(gaps, alpha=0.5)], 1)
         terms = centre_terms(centres)
         rows = row_terms(loc, variance, loc.new_tensor([[[1.0]], [[0.5]]]))
 
-        raw_mean = (rows[0] @ terms[:, :count]).clamp_min_(SMALLEST_EXPONENT).exp2_()
-        sums = power_sum(weights, rows[1], terms[:, count:], keep=any(ctx.needs_input_grad))
+        raw_mean = (rows[0].T @ terms[:, :count]).clamp_min_(SMALLEST_EXPONENT).exp2_()
+        sums = power_sum(weights, rows[1].T, terms[:, count:], keep=any(ctx.needs_input_grad))
         raw_pairs = sums.total * overlap
 
         whitener = inverse_cholesky(overlap.square().take(pairs.position), jitter)
@@ -58,31 +63,31 @@ class PsiStatistics(torch.autograd.Function):
             raw_pairs = torch.cat([weights.T @ raw_mean, raw_pairs], 1)
         size = transform.shape[0]
         position = upper_triangle(size, loc.device).position.view(-1)
-        mean = raw_mean @ transform.T
         products = transform @ raw_pairs.index_select(1, position).view(-1, size, size) @ transform.T
 
-        given = (weights, lengthscale, kernel_variance, static_variance)
+        given = (weights, unit, kernel_variance, static_variance)
         geometry = (loc, variance, inducing, gaps, overlap, centres, terms, rows)
-        ctx.save_for_backward(*given, *geometry, raw_mean, whitener, transform, mean, products, *sums)
-        return mean, products
+        ctx.save_for_backward(*given, *geometry, raw_mean, whitener, transform, products, *sums)
+        return raw_mean, transform, products
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, by_mean: Tensor, by_products: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, by_raw_mean: Tensor, by_transform: Tensor, by_products: Tensor
+    ) -> tuple[Tensor | None, ...]:
         """Undo the steps of ``forward`` from last to first. ``by_x`` is the gradient in x."""
-        weights, lengthscale, kernel_variance, static_variance, *saved = ctx.saved_tensors
+        weights, unit, kernel_variance, static_variance, *saved = ctx.saved_tensors
         loc, variance, inducing, gaps, overlap, centres, terms, rows, *saved = saved
-        raw_mean, whitener, transform, mean, products, *saved = saved
+        raw_mean, whitener, transform, products, *saved = saved
         sums = PowerSum(*saved)
-        count = inducing.shape[0]
+        count = inducing.shape[1]
         size = transform.shape[0]
         pairs = upper_triangle(count, loc.device)
         in_weights = ctx.needs_input_grad[0]
 
         # The gradient in the transform, times its transpose, holds those in both variances.
         symmetric = (by_products + by_products.mT).view(-1, size)
-        by_transform = torch.addmm(by_mean.T @ mean, symmetric.T, products.view(-1, size))
-        by_raw_mean = by_mean @ transform
+        by_transform = torch.addmm(by_transform @ transform.T, symmetric.T, products.view(-1, size))
         by_raw_pairs = _fold(transform.T @ by_products @ transform)
         by_static = None
         by_edge_weights = None
@@ -101,28 +106,28 @@ class PsiStatistics(torch.autograd.Function):
         lower.diagonal().mul_(0.5)
         by_gram = -_fold((whitener.T @ lower @ whitener)[None])[0]
         by_overlap = torch.addcmul((by_raw_pairs * sums.total).sum(0), by_gram, overlap, value=2)
-        by_gaps = (-0.5 * by_overlap * overlap)[:, None] * gaps
+        by_gaps = (-0.5 * by_overlap * overlap) * gaps
 
         by_weights, by_pair_rows, by_pair_terms = power_sum_gradients(
-            weights, rows[1], terms[:, count:], sums, by_raw_pairs * overlap, in_weights=in_weights
+            weights, rows[1].T, terms[:, count:], sums, by_raw_pairs * overlap, in_weights=in_weights
         )
         if by_weights is not None and by_edge_weights is not None:
             by_weights = by_weights + by_edge_weights
         by_exponent = (by_raw_mean * raw_mean).div_(LOG2_E)
-        by_rows = torch.stack([by_exponent @ terms[:, :count].T, by_pair_rows])
+        by_rows = torch.stack([terms[:, :count] @ by_exponent.T, by_pair_rows.T])
         by_loc, by_variance = _through_row_terms(by_rows, rows, loc)
-        by_centres = _through_centre_terms(torch.cat([rows[0].T @ by_exponent, by_pair_terms], 1), centres)
+        by_centres = _through_centre_terms(torch.cat([rows[0] @ by_exponent, by_pair_terms], 1), centres)
 
-        by_midpoints = by_centres[count:]
-        by_inducing = by_centres[:count].index_add(0, pairs.first, 0.5 * by_midpoints - by_gaps)
-        by_inducing.index_add_(0, pairs.second, by_gaps.add_(by_midpoints, alpha=0.5))
-        by_row_scale = torch.addcmul(by_loc * loc, by_variance, variance, value=2).sum(0)
-        by_lengthscale = -(by_row_scale + (by_inducing * inducing).sum(0)) / lengthscale
+        by_midpoints = by_centres[:, count:]
+        by_inducing = by_centres[:, :count].index_add(1, pairs.first, 0.5 * by_midpoints - by_gaps)
+        by_inducing.index_add_(1, pairs.second, by_gaps.add_(by_midpoints, alpha=0.5))
+        by_row_scale = torch.addcmul(by_loc * loc, by_variance, variance, value=2).sum(1)
+        by_lengthscale = -(by_row_scale + (by_inducing * inducing).sum(1)) / unit[:, 0]
         return (
             by_weights,
-            by_loc / lengthscale,
-            by_variance / lengthscale.square(),
-            by_inducing / lengthscale,
+            (by_loc / unit).T.contiguous(),
+            (by_variance / unit.square()).T.contiguous(),
+            (by_inducing / unit).T.contiguous(),
             by_lengthscale,
             by_kernel_variance,
             by_static,
@@ -138,10 +143,10 @@ def _fold(matrices: Tensor) -> Tensor:
 
 
 def _through_row_terms(by_rows: Tensor, rows: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn a gradient in ``row_terms`` (widths x n x terms) into those in loc and variance, n x Q."""
-    sizes = [1, 1, loc.shape[1], loc.shape[1]]
-    _, _, pull, precision = rows.split_with_sizes(sizes, -1)
-    _, by_constant, by_pull, by_precision = by_rows.split_with_sizes(sizes, -1)
+    """Turn a gradient in ``row_terms`` (widths x terms x n) into those in loc and variance, Q x n."""
+    sizes = [1, 1, loc.shape[0], loc.shape[0]]
+    _, _, pull, precision = rows.split_with_sizes(sizes, 1)
+    _, by_constant, by_pull, by_precision = by_rows.split_with_sizes(sizes, 1)
     by_pull = torch.addcmul(by_pull, by_constant, loc)
     by_precision = torch.addcmul(by_precision, by_pull, loc)
     by_loc = torch.addcmul(by_pull * precision, by_constant, pull)
@@ -150,6 +155,6 @@ def _through_row_terms(by_rows: Tensor, rows: Tensor, loc: Tensor) -> tuple[Tens
 
 
 def _through_centre_terms(by_terms: Tensor, centres: Tensor) -> Tensor:
-    """Turn a gradient in ``centre_terms`` into that in the centres, J x Q."""
-    _, by_linear, by_square = by_terms.T.split_with_sizes([2, centres.shape[1], centres.shape[1]], 1)
+    """Turn a gradient in ``centre_terms`` into that in the centres, Q x J."""
+    _, by_linear, by_square = by_terms.split_with_sizes([2, centres.shape[0], centres.shape[0]])
     return LOG2_E * torch.addcmul(by_linear, by_square, centres, value=-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pyro_wsgplvm.gp.expectations import quadrature_rule
-from pyro_wsgplvm.gp.features import expected_features, has_closed_form
+from pyro_wsgplvm.gp.features import ExpectedFeatures, expected_features, has_closed_form
 from pyro_wsgplvm.gp.gaps import ChannelBlocks, GapStatistics
 from pyro_wsgplvm.gp.observations import Observations
 from pyro_wsgplvm.gp.process import Process
@@ -128,16 +128,21 @@ def _chunk_sums(
     features = expected_features(process.latent, rows.latent_mean, rows.latent_variance, second)
     size = process.inducing_shape[0]
     grams = features.products.transpose(2, 3).reshape(-1, size, size)
-    design = (rows.weight_mean[:, :, None] * features.mean).flatten(1)
     prior_variances = (second.diagonal(dim1=2, dim2=3).transpose(0, 1) * features.prior_variance).sum(1)
-    return grams, _projection(process, design, values), prior_variances
+    return grams, _projection(process, features, rows.weight_mean, values), prior_variances
 
 
-def _projection(process: Process, design: Tensor, values: Tensor) -> Tensor:
-    """Return design^T Y W, with the products in the cheaper order."""
+def _projection(process: Process, features: ExpectedFeatures, weights: Tensor, values: Tensor) -> Tensor:
+    """Return sum_i E[z_i] y_i^T W. The weights multiply the narrower of the features and the spectra."""
     basis = process.wavelength
-    if not basis.kernels:
-        return design.T @ values
-    if len(basis.kernels) == 1 and basis.size < design.shape[1] < design.shape[0]:
-        return design.T @ basis.project(values[None])[0]
-    return process.project(design.T @ values)
+    shared = len(basis.kernels) <= 1 and features.mean.shape[1] == 1
+    narrow = shared and (basis.size if basis.kernels else values.shape[1]) < process.latent.size
+    if narrow:
+        weighted = weights[:, :, None] * basis.project(values[None]).transpose(0, 1)
+        sums = (weighted.flatten(1).T @ features.mean.squeeze(1)).unflatten(0, weighted.shape[1:]).mT
+    else:
+        design = weights[:, :, None] * features.mean
+        sums = (design.flatten(1).T @ values).unflatten(0, design.shape[1:])
+    if features.transform is not None:
+        sums = features.transform @ sums
+    return sums.flatten(0, 1) if narrow or not basis.kernels else process.project(sums.flatten(0, 1))

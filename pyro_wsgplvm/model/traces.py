@@ -13,12 +13,13 @@ from torch import Tensor
 
 from pyro_wsgplvm.model.default_priors import StandardNormal
 from pyro_wsgplvm.model.effects import Integration
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.labels import Labels
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra
 from pyro_wsgplvm.model.pinned import Pinned, pin
 from pyro_wsgplvm.model.supports import cast, require_same_space
-from pyro_wsgplvm.model.wsgplvm import ROW_SITES
+from pyro_wsgplvm.model.wsgplvm import ROW_SITES, WSGPLVM
 
 CORE_SITES = (*ROW_SITES, "u", "y")
 STOCHASTIC = "Use WSGPLVMGuide(model, collapsed=False) with Trace_ELBO instead."
@@ -26,14 +27,27 @@ Sites = dict[str, Any]  # Pyro's messages, by name
 
 
 class _TagDraws(Integration):
-    """Spares the draw of u, and tags the model's draws so that whatever depends on them can be found."""
+    """Spares the draws that nothing reads, and tags the others so that what depends on them can be found.
+
+    Only code around a plain model and guide can read the draws of h and r.
+    """
+
+    def __init__(self, model: Any, guide: Any) -> None:
+        super().__init__()
+        self.unread = type(model) is WSGPLVM and type(guide) is WSGPLVMGuide and not self.overheard
 
     def _pyro_sample(self, msg: Any) -> None:
-        prior = msg["fn"]
-        if msg["value"] is None and isinstance(prior, StandardNormal) and prior.event_dim == 2:
-            msg["value"] = prior.mean
+        distribution = msg["fn"]
+        if msg["value"] is not None:
+            return
+        if isinstance(distribution, StandardNormal) and distribution.event_dim == 2:  # u
+            msg["value"] = distribution.mean
+        elif self.unread and isinstance(distribution, Pinned):
+            msg["value"] = distribution.given
 
     def _pyro_post_sample(self, msg: Any) -> None:
+        if self.unread:
+            return
         is_core = msg["name"].rpartition("/")[2] in CORE_SITES
         if is_core and not msg["is_observed"] and not get_provenance(msg["value"]):
             msg["value"] = track_provenance(msg["value"], frozenset({msg["name"]}))
@@ -41,7 +55,7 @@ class _TagDraws(Integration):
 
 def trace_both(model: Any, guide: Any, args: Any, kwargs: Any) -> tuple[Any, Any]:
     """Return the traces of the model and of the guide, whose draws the model replays."""
-    with _TagDraws():
+    with _TagDraws(model, guide):
         guide_trace = poutine.trace(guide).get_trace(*args, **kwargs)
         model_trace = poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace(*args, **kwargs)
     return model_trace, guide_trace

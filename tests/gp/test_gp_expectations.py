@@ -69,9 +69,10 @@ def test_without_variance_the_expectations_are_kernel_values(other):
 def test_the_single_step_agrees_with_the_plain_formulas(static):
     kernel = KERNELS[0]
     static = None if static is None else torch.tensor(static).double()
-    mean, products = PsiStatistics.apply(
+    raw_mean, transform, products = PsiStatistics.apply(
         WEIGHTS, LOC, VARIANCE, INDUCING, kernel.lengthscale, kernel.variance, static, 1e-3
     )
+    mean = raw_mean @ transform.T
     white = whitener(kernel, INDUCING, 1e-3)
     assert_close(mean[:, -4:], expected_kernel(kernel, INDUCING, LOC, VARIANCE) @ white.T)
     plain = expected_products(kernel, kernel, INDUCING, LOC, VARIANCE, WEIGHTS)
@@ -95,7 +96,7 @@ def test_the_written_backward_pass_matches_finite_differences_over_several_block
     rows = [WEIGHTS[:, :columns], LOC, VARIANCE]
     shared = [INDUCING, KERNELS[0].lengthscale, KERNELS[0].variance, KERNELS[1].variance]
     inputs = [*(part.repeat(15, 1) for part in rows), *shared]
-    assert_close(statistics(*inputs)[1], 15 * statistics(*rows, *shared)[1])
+    assert_close(statistics(*inputs)[2], 15 * statistics(*rows, *shared)[2])
     inputs = [part.clone().requires_grad_() for part in inputs]
     inputs[0].requires_grad_(learn_weights)
     with torch.random.fork_rng(devices=[]):
