@@ -6,12 +6,14 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 import torch
+from joblib.parallel import get_active_backend
 
 Result = TypeVar("Result")
 SMALL_NUMBERS = 2_000_000  # below this many entries of data, more threads gain nothing
-ATTEMPTS = 3
+ATTEMPTS = 3  # a task that kills its worker this often will always do so
 PYRO_LOCK = threading.RLock()  # Pyro's handlers and store are global, so threads must take turns
 
 
@@ -37,18 +39,22 @@ def exclusive(numbers: int) -> Iterator[None]:
 
 
 def is_serial(n_jobs: int | None) -> bool:
+    """Whether joblib would run one task at a time, under its present configuration."""
     return joblib.effective_n_jobs(n_jobs) == 1
-
-
-def _numbered(number: int, task: Callable[[], Any]) -> tuple[int, Any]:
-    return number, task()
 
 
 def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[tuple[int, Result]]:
     """Yield each task's position and result. If a worker dies, the unfinished tasks run again."""
     if len(tasks) == 1 or is_serial(n_jobs):
-        yield from ((number, task()) for number, task in enumerate(tasks))
-        return
+        for number, task in enumerate(tasks):
+            yield number, task()
+    elif getattr(get_active_backend()[0], "supports_return_generator", False):
+        yield from _streamed(tasks, n_jobs)
+    else:
+        yield from enumerate(_all_at_once(tasks, n_jobs))
+
+
+def _streamed(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[tuple[int, Result]]:
     waiting = dict.fromkeys(range(len(tasks)))
     for attempt in range(1, ATTEMPTS + 1):
         calls = (joblib.delayed(_numbered)(number, tasks[number]) for number in list(waiting))
@@ -62,3 +68,18 @@ def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> It
         except BrokenExecutor:
             if attempt == ATTEMPTS:
                 raise
+
+
+def _numbered(number: int, task: Callable[[], Any]) -> tuple[int, Any]:
+    return number, task()
+
+
+def _all_at_once(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> list[Result]:
+    """For backends such as "multiprocessing", which give no result early and cannot pickle a closure."""
+    calls = (joblib.delayed(_run_pickled)(cloudpickle.dumps(task)) for task in tasks)
+    return [cloudpickle.loads(result) for result in joblib.Parallel(n_jobs, batch_size=1)(calls)]
+
+
+def _run_pickled(task: bytes) -> bytes:
+    with threads_for(0):  # a forked process hangs if it uses its parent's pool of threads
+        return cloudpickle.dumps(cloudpickle.loads(task)())

@@ -32,7 +32,7 @@ def cluster():
         yield client
 
 
-@pytest.fixture(params=["dask", "loky", "threading"])
+@pytest.fixture(params=["dask", "loky", "multiprocessing", "threading"])
 def backend(request):
     if request.param == "dask":
         request.getfixturevalue("cluster")

@@ -19,7 +19,8 @@ from pyro_wsgplvm.gp.statistics import Statistics
 from pyro_wsgplvm.inference.frozen import solver_of
 from pyro_wsgplvm.inference.gaussian import Gaussian
 from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.inference.optimisation.procedures import Run, staged
+from pyro_wsgplvm.inference.optimisation.procedures import staged
+from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.residuals import ResidualCovariance
 from pyro_wsgplvm.inference.row_solver import RowSolver

@@ -1,6 +1,5 @@
 """The whole fitting procedure, with restarts."""
 
-import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -15,7 +14,9 @@ from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES, Run
+from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES
+from pyro_wsgplvm.inference.optimisation.run import Run
+from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
@@ -27,7 +28,7 @@ from pyro_wsgplvm.parallel import as_finished, exclusive, is_serial
 class _Restart:
     history: list[tuple[str, float, float]]
     elbo: float = -math.inf
-    converged: bool = False
+    shortfall: str | None = "it failed."
     weights: np.ndarray | None = None
     failure: str | None = None
 
@@ -50,10 +51,10 @@ class _Job:
             isolated(copy_of_store(self.store), seed),
             torch.enable_grad(),
         ):
-            run = Run(
-                copy.deepcopy(self.guide), self.max_steps, self.tolerance, self.on_step, resumed=self.resumed
-            )
-            run.guide.model.signals.start_unset_kernels()
+            guide = working_copy(self.guide)
+            run = Run(guide, self.max_steps, self.tolerance, self.on_step, resumed=self.resumed)
+            run.revive = True
+            run.prune = restart == 0
             try:
                 PROCEDURES[self.procedure](run, restart)
                 posterior = Posterior(run.guide.model, run.guide)
@@ -61,7 +62,7 @@ class _Job:
                     raise FitError("the bound is not finite")
             except (FitError, torch.linalg.LinAlgError) as error:
                 return _Restart(run.history, failure=str(error)), None
-        return _Restart(run.history, posterior.elbo, run.converged, posterior.weights), posterior
+        return _Restart(run.history, posterior.elbo, run.shortfall, posterior.weights), posterior
 
 
 def fit(
@@ -112,7 +113,7 @@ def fit(
         on_step = partial(_show, bar) if progress and (restarts == 1 or is_serial(n_jobs)) else None
         job = _Job(start, store, procedure, max_steps, tolerance, on_step, resumed=guide is not None)
         finished, best = _gather([partial(job, *pair) for pair in enumerate(seeds.tolist())], n_jobs, bar)
-    _report(finished, best, max_steps)
+    _report(finished, best)
     assert best is not None
     best.history, best.restarts = _history(finished), _summary(finished, best)
     solutions = [restart.weights for restart in finished.values() if restart.weights is not None]
@@ -144,7 +145,7 @@ def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, 
     return dict(sorted(finished.items())), best
 
 
-def _report(finished: dict[int, _Restart], best: Posterior | None, max_steps: int) -> None:
+def _report(finished: dict[int, _Restart], best: Posterior | None) -> None:
     failures = "; ".join(
         f"restart {n}: {restart.failure}" for n, restart in finished.items() if restart.failure
     )
@@ -152,11 +153,9 @@ def _report(finished: dict[int, _Restart], best: Posterior | None, max_steps: in
         raise FitError(f"Every restart failed ({failures}). Check the priors and kernels, or raise jitter.")
     if failures:
         warnings.warn(f"Some restarts failed and were skipped ({failures}).", stacklevel=3)
-    if not max(finished.values(), key=lambda restart: restart.elbo).converged:
-        warnings.warn(
-            f"The fit did not converge: the bound still rose after {max_steps} steps. Raise max_steps.",
-            stacklevel=3,
-        )
+    shortfall = max(finished.values(), key=lambda restart: restart.elbo).shortfall
+    if shortfall is not None:
+        warnings.warn(f"The fit did not converge: {shortfall}", stacklevel=3)
 
 
 def _history(finished: dict[int, _Restart]) -> pd.DataFrame:
@@ -174,6 +173,6 @@ def _summary(finished: dict[int, _Restart], best: Posterior) -> pd.DataFrame:
             return math.nan
         return float(np.sqrt(np.square(weights - best.weights).sum() / max(unknown.sum(), 1)))
 
-    rows = {n: (r.elbo, r.converged, distance(r.weights)) for n, r in finished.items()}
+    rows = {n: (r.elbo, r.shortfall is None, distance(r.weights)) for n, r in finished.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["elbo", "converged", "weight_distance"])
     return table.rename_axis("restart")

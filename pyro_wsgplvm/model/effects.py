@@ -13,6 +13,7 @@ from pyro.poutine import runtime
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
 
+from pyro_wsgplvm.model.borrowed import BorrowedParameters
 from pyro_wsgplvm.parallel import PYRO_LOCK
 
 Arguments = ParamSpec("Arguments")
@@ -105,5 +106,10 @@ def isolated(store: dict[str, Any] | None = None, seed: int = 0) -> Iterator[Non
 
     ``store`` is the state of the store to use, by default a copy of the user's.
     """
-    with seeded(seed), pyro.get_param_store().scope(store or stored_parameters()), _Isolation():
+    with (
+        seeded(seed),
+        pyro.get_param_store().scope(store or stored_parameters()),
+        _Isolation(),
+        BorrowedParameters(),
+    ):
         yield

@@ -155,10 +155,15 @@ class WSGPLVMGuide(AnnouncedModule):
         """Choose q for each site over rows, and start it from the model's linear fit."""
         model = self.model
         means = {"h": model.start.latents.to(model.spectra), "conditions": model.conditions.nan_to_num()}
+        units = model.start.latent_units
+        spreads: dict[str, Tensor | float] = {
+            "h": units.spread.minimum(START_LATENT_SPREAD * units.scale),
+            "conditions": START_LATENT_SPREAD,
+        }
         for site, mean in means.items():
             if site in priors:
                 normal = families.Normal(model.given(site))
-                normal.start(slice(None), mean, torch.full_like(mean, START_LATENT_SPREAD))
+                normal.start(slice(None), mean, spreads[site] * torch.ones_like(mean))
                 self.families[site] = normal
         if self.weight_guide is not None:
             require_same_space("r", self._own_weights(self.weight_guide).base, priors["r"])

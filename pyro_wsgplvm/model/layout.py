@@ -73,7 +73,7 @@ class SignalOptions:
         """Build the prior. Latent inducing points start among the rows' kernel ``inputs`` (N x Q)."""
         latent = self.latent_inducing
         if latent is None and layout.latent_points:
-            latent = start.latent_inducing_points(inputs, layout.latent_points)
+            latent = start.latent_inducing_points(inputs, layout.latent_points, linear.latent_units)
         along = self.wavelength_inducing
         if along is None and layout.wavelength_points:
             along = start.wavelength_grid(layout.locations, layout.wavelength_points)

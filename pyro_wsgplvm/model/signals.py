@@ -115,11 +115,17 @@ class SignalPrior(nn.Module):
             low, high = SQUARED_LENGTHSCALE_RANGE
             lengthscale = min(max(signal_to_noise, low), high) ** 0.5
             variance = start.signal_variance
-        self.latent_defaults = {"lengthscale": lengthscale, "variance": variance}
+        _, units = start.latent_units.of_inputs(dimensions)
+        self.latent_defaults = {
+            "lengthscale": lengthscale * float(units.log().mean().exp()),
+            "variance": variance,
+        }
         if kernel is not None:
             return self._adopt("latent", kernel, dimensions)
         self._add("latent_variance", variance)
-        self._add("latent_lengthscale", [lengthscale] * dimensions, LATENT_LENGTHSCALE_LIMITS)
+        shortest, longest = LATENT_LENGTHSCALE_LIMITS
+        limits = (shortest * float(units.min()), longest * float(units.max()))
+        self._add("latent_lengthscale", lengthscale * units, limits)
         return [KernelTemplate("latent", None, dimensions)]
 
     def _wavelength_kernels(self, kernel: Any) -> list[KernelTemplate]:

@@ -17,6 +17,7 @@ from pyro_wsgplvm.model import arguments, data, labels, start
 from pyro_wsgplvm.model.default_priors import flat_dirichlet, standard_normal
 from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
 from pyro_wsgplvm.model.known import HonourFixedValues, RowPrior
+from pyro_wsgplvm.model.latent_units import prior_moments
 from pyro_wsgplvm.model.layout import SignalOptions
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
 from pyro_wsgplvm.model.parameters import AnnouncedModule
@@ -305,8 +306,9 @@ class WSGPLVM(AnnouncedModule):
         layout = options.layout(
             self.spectra, self.weights.shape[1], inputs, self.prepared.blocks(self.spectra)
         )
+        latent_moments = None if self.latent_prior is None else prior_moments(lambda: self.priors()["h"])
         self.start = start.linear_start(
-            options.level(self.spectra), self.weights, known_inputs, self.latent_dim
+            options.level(self.spectra), self.weights, known_inputs, self.latent_dim, latent_moments
         )
         points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
         self.signals = options.signal_prior(layout, self.start, points)

@@ -18,6 +18,7 @@ from pyro_wsgplvm.model.data import Names
 from pyro_wsgplvm.model.effects import copy_of_store, isolated
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.inducing import LearnedInducing
+from pyro_wsgplvm.model.latent_units import LatentUnits
 from pyro_wsgplvm.model.start import LinearStart
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import exclusive
@@ -87,7 +88,7 @@ def _pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
         **{name: getattr(signals, name) for name in ("locations", "latent_inducing", "wavelength_inducing")},
         "jitter": signals.jitter,
         "names": dict(vars(model.names)),
-        "start": dict(vars(model.start)),
+        "start": dict(vars(model.start)) | {"latent_units": dict(vars(model.start.latent_units))},
         "weight_prior": own_code.pack_part(model.weight_prior, "weight_prior", needed),
         "latent_prior": own_code.pack_part(model.latent_prior, "latent_prior", needed),
         "signals": pack_signals(signals, needed),
@@ -112,7 +113,10 @@ def _unpack_model(tree: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
     )
     for name in _DATA:
         setattr(model, name, tree[name])
-    model.names, model.start = Names(**tree["names"]), LinearStart(**tree["start"])
+    model.names = Names(**tree["names"])
+    units = tree["start"].get("latent_units")
+    units = LatentUnits.standard(model.latent_dim) if units is None else LatentUnits(**units)
+    model.start = LinearStart(**tree["start"] | {"latent_units": units})
     model.signals.latent_inducing.data = tree["latent_inducing"]
     restore_signals(model.signals, tree["signals"], passed)
     return model

@@ -269,6 +269,8 @@ def test_further_sites_add_their_log_density_ratio_to_the_bound_at_their_draws(o
         plain_options = SMOOTH | {"wavelength_kernel": kernels.Matern32(1)}
     plain, its_guide = make_pair(**plain_options)
     its_guide.families = guide.families
+    if "centre" in names:
+        plain.signals = model.signals  # their start follows the latent prior
     for name in names - {"centre", "level"}:
         plain.signals.hyperparameters.set(name, values[name])
     expected = bound(plain, its_guide) + log_prior

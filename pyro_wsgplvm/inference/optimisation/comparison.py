@@ -17,7 +17,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import as_array, whole_number
-from pyro_wsgplvm.inference.optimisation.objective import FitError, survey
+from pyro_wsgplvm.inference.optimisation.objective import ADAM_BETAS, FitError, survey
+from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.elbo import CollapsedELBO
@@ -26,8 +27,8 @@ from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import exclusive
 
 METHODS = ("collapsed", "stochastic")
-SCORES = 25  # of the bound, in a run
-GRADIENT_DRAWS = 16
+SCORES = 25  # of the bound in a run: enough for a curve, and each costs several steps
+GRADIENT_DRAWS = 16  # the methods' variances differ by orders of magnitude, so a rough one serves
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,11 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Result:
+    """One method at one learning rate."""
+
     rate: float
-    history: list[tuple[int, float, float]]
+    history: list[tuple[int, float, float]]  # step, seconds and bound
     posterior: Posterior
 
 
@@ -68,16 +71,16 @@ class _Trainer:
 
     def __init__(self, method: str, start: WSGPLVMGuide, subsample_size: int | None) -> None:
         self.guide = copy.deepcopy(start)
-        self.shared = survey(self.guide)[0]
+        self.shared = survey(self.guide).parameters
         self.parameters = list(self.shared)
-        self.elbo, self.options = CollapsedELBO(), {}
+        self.elbo = CollapsedELBO()
+        self.options = {}
         self.program: Callable[..., Any] = self.guide
         if method == "stochastic":
             self.guide.learn_inducing()
-            self.parameters += [
-                p for name, p in self.guide.named_parameters() if name.startswith("inducing.")
-            ]
-            self.elbo, self.options = Trace_ELBO(), {"subsample_size": subsample_size}
+            self.parameters += self.guide.get_submodule("inducing").parameters()
+            self.elbo = Trace_ELBO()
+            self.options = {"subsample_size": subsample_size}
             if self.guide.distributions()["r"].has_enumerate_support:
                 frames = (len(site.plates) for site in self.guide.extras.sites)
                 self.elbo = TraceEnum_ELBO(max_plate_nesting=max([1, *frames]))
@@ -87,6 +90,8 @@ class _Trainer:
         return self.elbo.differentiable_loss(self.guide.model, self.program, **self.options)
 
     def gradient_variance(self) -> float:
+        """Return the variance of the gradient, summed over the parameters that the methods share."""
+
         def gradient() -> Tensor:
             parts = torch.autograd.grad(self.loss(), self.shared, materialize_grads=True)
             return torch.cat([part.flatten() for part in parts])
@@ -94,11 +99,12 @@ class _Trainer:
         draws = torch.stack([gradient() for _ in range(GRADIENT_DRAWS)])
         return float((draws - draws[0]).var(0).sum())
 
-    def train(self, rate: float, steps: int, bar: tqdm) -> _Run | None:
-        """None if it diverges. The rate falls to 0, or a noisy gradient could never settle."""
-        optimiser = torch.optim.Adam(self.parameters, rate, betas=(0.9, 0.99))
+    def train(self, rate: float, steps: int, bar: tqdm) -> _Result | None:
+        """Run Adam, or return None if it diverges. The rate falls to 0, so that noisy steps settle."""
+        optimiser = torch.optim.Adam(self.parameters, rate, betas=ADAM_BETAS)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-        history, seconds = [(0, 0.0, Posterior(self.guide.model, self.guide).elbo)], 0.0
+        history = [(0, 0.0, Posterior(self.guide.model, self.guide).elbo)]
+        seconds = 0.0
         try:
             for step in range(1, steps + 1):
                 began = time.perf_counter()
@@ -115,7 +121,7 @@ class _Trainer:
                     history.append((step, seconds, posterior.elbo))
         except (torch.linalg.LinAlgError, ValueError):  # the same code ran at the start, so values overflowed
             return None
-        return _Run(rate, history, posterior)
+        return _Result(rate, history, posterior)
 
 
 def compare_inference(
@@ -142,7 +148,8 @@ def compare_inference(
         seed: The same seed gives the same result, apart from the seconds.
         progress: Whether to show a bar on standard error.
     """
-    steps, seed = whole_number("steps", steps, 1), whole_number("seed", seed, 0)
+    steps = whole_number("steps", steps, 1)
+    seed = whole_number("seed", seed, 0)
     rates = as_array("learning_rates", learning_rates).ravel().tolist()
     if not rates or not all(rate > 0 for rate in rates):
         raise ValueError(f"learning_rates must be one or more positive numbers, not {learning_rates!r}.")
@@ -154,11 +161,11 @@ def compare_inference(
         raise ValueError("guide must be a WSGPLVMGuide of this model, with collapsed=True.")
     with exclusive(0):
         start = WSGPLVMGuide(model) if guide is None else guide
-    best: dict[str, _Run] = {}
+    best: dict[str, _Result] = {}
     bar = tqdm(total=len(METHODS) * len(rates) * steps, desc="Comparing", unit="step", disable=not progress)
     with bar, exclusive(model.spectra.numel()), torch.enable_grad():
-        start, variances = copy.deepcopy(start), {}
-        start.model.signals.start_unset_kernels()
+        start = working_copy(start)
+        variances = {}
         for method in METHODS:
             with isolated(seed=seed):
                 variances[method] = _Trainer(method, start, subsample_size).gradient_variance()
@@ -174,7 +181,7 @@ def compare_inference(
     return _tabulate(best, variances)
 
 
-def _tabulate(runs: dict[str, _Run], variances: dict[str, float]) -> Comparison:
+def _tabulate(runs: dict[str, _Result], variances: dict[str, float]) -> Comparison:
     reference = runs["collapsed"].posterior
     unknowns = max(int(reference.model.weights.isnan().sum()), 1)
     lines = {

@@ -1,13 +1,15 @@
 """Where a restart begins, and where rows without labels join it."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyro_wsgplvm.inference.frozen import at_medians, fitted_process, fitted_rows, solver_of
+from pyro_wsgplvm.inference.optimisation.latent_switches import learned_parameters
 from pyro_wsgplvm.inference.optimisation.objective import survey
 from pyro_wsgplvm.inference.row_inference import RowInference
 from pyro_wsgplvm.inference.streaming import CHUNK_ROWS
@@ -16,14 +18,32 @@ from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 
 SITES = ("r", "h", "conditions")
-LATENT_SCATTER = 0.5
+# How far later restarts stray: enough to reach other optima, but not to lose the linear fit.
+LATENT_SCATTER = 0.5  # in the prior's spreads
+INDUCING_SCATTER = 0.3  # the same
+LENGTHSCALE_SCATTER = {"latent": 0.5, "wavelength": 0.1}  # of the logarithm
+PAPER_VARIANCES = (0.5, 1.0)  # the ends of the paper's uniform draws
+PAPER_SQUARED_LENGTHSCALES = (0.5, 5.5)  # the same
+PAPER_PRIOR_DRAWS = 64  # from whose moments q(r) starts
 
 
-def _learned_hyperparameters(guide: WSGPLVMGuide, ending: str) -> list[str]:
-    own = guide.model.signals.hyperparameters
-    return [
-        name for name, value in own.unconstrained.items() if name.endswith(ending) and value.requires_grad
-    ]
+def working_copy(guide: WSGPLVMGuide) -> WSGPLVMGuide:
+    """Copy a guide and its model for a fit to change, in double precision and with started kernels.
+
+    The bound is a small difference of large sums, which float32 loses on all but very noisy spectra.
+    """
+    guide = copy.deepcopy(guide)
+    model = guide.model
+    if model.spectra.dtype != torch.float64:
+        users_code = (model.weight_prior, model.latent_prior, guide.weight_guide)
+        dtype = model.spectra.dtype
+        model.double()
+        guide.double()
+        for part in users_code:
+            if isinstance(part, nn.Module):
+                part.to(dtype)  # its own inputs have not changed
+    model.signals.start_unset_kernels()
+    return guide
 
 
 @torch.no_grad()
@@ -32,34 +52,46 @@ def vary(guide: WSGPLVMGuide, restart: int) -> None:
     if restart == 0:
         return
     signals = guide.model.signals
+    units = guide.model.start.latent_units
     if "h" in guide.families:
         loc = guide.families["h"].get_parameter("loc")
-        loc.add_(LATENT_SCATTER * torch.randn_like(loc)).div_((1 + LATENT_SCATTER**2) ** 0.5)
-    signals.latent_inducing.add_(0.3 * torch.randn_like(signals.latent_inducing))
-    for name in _learned_hyperparameters(guide, "lengthscale"):
-        value = signals.hyperparameters.point(name)
-        spread = 0.5 if name.startswith("latent") else 0.1
-        signals.hyperparameters.set(name, value * (spread * torch.randn_like(value)).exp())
+        scatter = LATENT_SCATTER * units.spread
+        shrinkage = units.scale / (units.scale.square() + scatter.square()).sqrt()
+        loc.copy_(units.centre + shrinkage * (loc - units.centre + scatter * torch.randn_like(loc)))
+    _, scale = units.of_inputs(signals.latent_inducing.shape[1])
+    signals.latent_inducing.add_(INDUCING_SCATTER * scale * torch.randn_like(signals.latent_inducing))
+    for axis, spread in LENGTHSCALE_SCATTER.items():
+        for name in learned_parameters(guide, axis, "lengthscale"):
+            value = signals.hyperparameters.point(name)
+            signals.hyperparameters.set(name, value * (spread * torch.randn_like(value)).exp())
 
 
 @torch.no_grad()
 def as_in_paper(guide: WSGPLVMGuide) -> None:
-    """The paper's random start, with its unit variances read as the spectra's own power."""
-    model, own = guide.model, guide.model.signals.hyperparameters
+    """Take the paper's random start, with its unit variances read as the spectra's mean square."""
+    model = guide.model
+    hyperparameters = model.signals.hyperparameters
+    units = model.start.latent_units
+    centre, scale = units.of_inputs(model.signals.latent_inducing.shape[1])
     power = float(start.thinned(model.spectra).square().nanmean())
-    if own.unconstrained["noise"].requires_grad:
-        own.set("noise", power**0.5)
-    for name in _learned_hyperparameters(guide, "variance"):
-        if not name.startswith("wavelength"):
-            own.set(name, power * torch.empty_like(own.point(name)).uniform_(0.5, 1))
-    for name in _learned_hyperparameters(guide, "lengthscale"):
-        if name.startswith("latent"):
-            own.set(name, torch.empty_like(own.point(name)).uniform_(0.5, 5.5).sqrt())
-    model.signals.latent_inducing.normal_()
+
+    def uniform(name: str, ends: tuple[float, float]) -> Tensor:
+        return torch.empty_like(hyperparameters.point(name)).uniform_(*ends)
+
+    if hyperparameters.unconstrained["noise"].requires_grad:
+        hyperparameters.set("noise", power**0.5 / model.signals.noise_unit)
+    for name in learned_parameters(guide, "static", "variance") + learned_parameters(
+        guide, "latent", "variance"
+    ):
+        hyperparameters.set(name, power * uniform(name, PAPER_VARIANCES))
+    for name in learned_parameters(guide, "latent", "lengthscale"):
+        lengthscale = uniform(name, PAPER_SQUARED_LENGTHSCALES).sqrt()
+        hyperparameters.set(name, lengthscale * (scale if lengthscale.shape == scale.shape else scale.mean()))
+    model.signals.latent_inducing.normal_().mul_(scale).add_(centre)
     if "h" in guide.families:
-        guide.families["h"].get_parameter("log_scale").zero_()
+        guide.families["h"].get_parameter("log_scale").copy_(units.spread.log())
     if "r" in guide.families:
-        draws = model.priors()["r"].expand((len(model.weights),)).sample((64,))
+        draws = model.priors()["r"].expand((len(model.weights),)).sample((PAPER_PRIOR_DRAWS,))
         cast(Family, guide.families["r"]).start(slice(None), draws.mean(0), draws.std(0).clamp_min(1e-6))
 
 
@@ -73,10 +105,11 @@ def standard_weights(guide: WSGPLVMGuide) -> Iterator[list[Tensor]]:
     if own is None:
         yield []
         return
-    before = survey(guide)[0]
-    guide.weight_guide, guide.families["r"] = None, WSGPLVMGuide(guide.model).families["r"]
+    before = survey(guide).parameters
+    guide.weight_guide = None
+    guide.families["r"] = WSGPLVMGuide(guide.model).families["r"]
     try:
-        others = set(survey(guide)[0])
+        others = set(survey(guide).parameters)
         yield [parameter for parameter in before if parameter not in others]
     finally:
         del guide.families["r"]

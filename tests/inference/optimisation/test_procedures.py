@@ -6,7 +6,8 @@ from small_fits import fractions, hide, mix, rmse, shifts
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
-from pyro_wsgplvm.inference.optimisation.procedures import Run, labelled_only
+from pyro_wsgplvm.inference.optimisation.procedures import labelled_only
+from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.model.effects import isolated
 
 TRUTH = fractions()
