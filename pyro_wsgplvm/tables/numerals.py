@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 # What spreadsheets, R and pandas write for a missing value of any kind.
 MISSING_LABELS = frozenset(
     {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null"}
@@ -59,6 +61,13 @@ def possible_marks(cell: str) -> str:
     """Give the decimal marks under which the cell is a number: both for 12 or 1,234, none for text."""
     text = _bare(cell)
     return "".join(mark for mark in ".," if PLAIN[mark].fullmatch(text) or GROUPED[mark].fullmatch(text))
+
+
+def rough_numbers(cells: np.ndarray) -> np.ndarray:
+    """Read a matrix of cells under either decimal mark, NaN for other text, to compare columns."""
+    return np.array(
+        [[Notation().parse(cell.replace(",", ".")) for cell in row] for row in cells], dtype=float
+    )
 
 
 def looks_numeric(cell: str) -> bool:

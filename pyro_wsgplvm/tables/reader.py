@@ -6,6 +6,8 @@ from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import Path
 
+import numpy as np
+
 from .building.assembly import assemble
 from .building.joining import merge_columns
 from .building.table import Table
@@ -99,10 +101,12 @@ def read_table(
     reference_path = None if reference is None else _local_path(reference)
 
     notes: list[str] = []
-    if len(paths) == 1 and not paths[0].is_dir():
-        scans = read_scans(paths[0], options, notes)
-    else:
-        scans = read_files(paths, reference_path, options, notes, progress=progress)
+    # The layout is judged by arithmetic on whatever numbers a file holds, and these may overflow.
+    with np.errstate(all="ignore"):
+        if len(paths) == 1 and not paths[0].is_dir():
+            scans = read_scans(paths[0], options, notes)
+        else:
+            scans = read_files(paths, reference_path, options, notes, progress=progress)
     if reference_path is not None:
         joined = read_reference(reference_path, scans.samples, options, notes)
         scans = replace(scans, columns=merge_columns(scans.columns, joined, notes))

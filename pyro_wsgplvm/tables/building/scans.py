@@ -8,8 +8,9 @@ from ..messages import counted
 from .columns import Column, find_name
 from .samples import Samples, samples_from
 
-# The USGS library writes -1.23e34 for a deleted number, and other programs the least float32.
-DELETED_BELOW = -1e30
+# No measurement is this large. For a deleted number the USGS library writes -1.23e34, and other programs
+# the largest float32.
+LARGEST_MEASUREMENT = 1e30
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Scans:
 
 def tidied(scans: Scans, notes: list[str]) -> Scans:
     """Blank the numbers that stand for none, and average the channels that a stitched scan repeats."""
-    deleted = (scans.spectra < DELETED_BELOW) | np.isinf(scans.spectra)
+    deleted = np.abs(scans.spectra) > LARGEST_MEASUREMENT
     if deleted.any():
         notes.append(
             f"Read {counted(int(deleted.sum()), 'value')} of {scans.source} as missing, "

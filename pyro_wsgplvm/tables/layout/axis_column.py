@@ -45,11 +45,16 @@ def find_axis_column(grid: Grid, preamble: Preamble, options: Options, decimal: 
             axis = axis_in_column(grid, column, preamble, options, decimal)
             if axis and is_axis_header(axis.title):
                 side_by_side.append(axis)
-    if side_by_side:
-        return max(side_by_side, key=lambda axis: _preference(axis, options))
-    first = axis_in_column(grid, used[0], preamble, options, decimal)
-    if first and first.channels.is_counter and is_index_header(first.title) and len(used) > 1:
-        second = axis_in_column(grid, used[1], preamble, options, decimal)
+    titled = max(side_by_side, key=lambda axis: _preference(axis, options), default=None)
+    if titled and titled.channels.is_mostly_ordered:
+        return titled
+    leftmost = (axis_in_column(grid, column, preamble, options, decimal) for column in used[:2])
+    if titled:  # a word such as "nm" in a preamble may happen to stand above the values
+        even = (axis for axis in leftmost if axis and axis.channels.is_even and not axis.channels.is_counter)
+        return next(even, titled) if titled.index in used[:2] else titled
+    first = next(leftmost)
+    if first and first.channels.is_counter and is_index_header(first.title):
+        second = next(leftmost, None)
         if second and second.channels.is_even:
             return second
     return first

@@ -21,6 +21,8 @@ LABEL = re.compile(
     rf"[\s_.(\[]*(?P<unit>{UNIT_PATTERN})?[.)\]]?",
     re.IGNORECASE,
 )
+# SCiO counts its channels and adds the first wavelength, as in "spectrum_2 + 740".
+LABEL_WITH_OFFSET = re.compile(r"(?P<prefix>[^\W\d]+)(?P<count>\d+(\.0)?) ?\+ ?(?P<offset>\d+(\.0)?)")
 # Longer cells are remarks, and the pattern would be slow on them.
 LONGEST_LABEL = 60
 # What R, MATLAB and instruments put before a wavelength to make it a name.
@@ -161,6 +163,10 @@ def named_channels(cells: np.ndarray, span: str, decimal: str) -> Channels | Non
 
 @lru_cache(REMEMBERED_LABELS, typed=True)
 def _read_label(cell: str) -> Label | None:
+    if "+" in cell and (parts := LABEL_WITH_OFFSET.fullmatch(cell)):
+        return Label(
+            letters(parts["prefix"]), StoredNumber(float(parts["count"]) + float(parts["offset"])), None
+        )
     match = LABEL.fullmatch(unwrapped(cell).translate(TO_ASCII))
     if match is None:
         return None

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..messages import TableError, option, quoted
-from ..numerals import is_missing, is_rule, looks_numeric
+from ..numerals import is_missing, is_rule, looks_numeric, rough_numbers
 from ..options import Options
 from ..splitting.grid import Grid
 from ..vocabulary import is_axis_header, is_index_header, is_sample_header, letters, quantity_in, unit_in
@@ -14,6 +14,9 @@ from .layout import Layout
 from .preamble import Preamble, is_prose, stated_quantity, stated_unit
 from .records import align_row_names, check_lengths
 from .signals import choose_named_signals, choose_unnamed_signals, describes_values
+
+# No spectrum follows its own wavelengths for this many channels by chance.
+ROWS_COMPARED = 5
 
 
 def column_layout(
@@ -33,6 +36,8 @@ def column_layout(
     value_columns = _value_columns(grid, axis)
     header = _header_row(grid, axis, value_columns, preamble, options)
     described = _described_rows(grid, axis, value_columns, header, preamble)
+    if is_pair:  # what stands under the first pair is the footer of them all
+        described = [row for row in described if row < channels.positions[-1]]
     kept = np.sort(np.concatenate([channels.positions, np.array(described, dtype=int)]))
     unused = [
         row for row in np.setdiff1d(np.arange(len(grid)), kept) if row != header and grid.filled[row].any()
@@ -54,7 +59,8 @@ def column_layout(
     else:
         samples = choose_named_signals(table, axis.index, samples, options, notes)
     name = table.cells[0, samples[0]]
-    if len(samples) == 1 and not is_pair and describes_values(name, axis.title):
+    is_called_a_name = is_pair or is_sample_header(table.cells[0, axis.index])
+    if len(samples) == 1 and not is_called_a_name and describes_values(name, axis.title):
         quantity = quantity_in(name, abbreviated=True) or quantity
         table.cells[0, samples[0]] = ""
     grid.note_skipped(unused, "outside the table", notes)
@@ -119,10 +125,13 @@ def _could_be_spaced_header(grid: Grid, row: int, axis: AxisColumn, value_count:
 
 def _header_of_lone_spectrum(grid: Grid, axis: AxisColumn, wide: list[int], column: int) -> int | None:
     """Beside a single spectrum, every "key, value" line of a preamble is as wide as a header."""
-    last = wide[-1]
+    cornered = [row for row in wide if letters(grid.cells[row, axis.index]) in ("", "x")]
+    last = (cornered or wide)[-1]
     label = grid.cells[last, axis.index]
     name = grid.cells[last, column]
-    if letters(label) in ("", "x") or describes_values(name, label):
+    if looks_numeric(name) and not name.isdecimal():
+        return None
+    if cornered or describes_values(name, label):
         return last
     return last if len(wide) == 1 and last == axis.channels.positions[0] - 1 else None
 
@@ -144,6 +153,10 @@ def _described_rows(
 ) -> list[int]:
     """Find the rows that say something about each sample, such as its reference values."""
     positions = axis.channels.positions
+    # A line with one cell, after an empty one, opens a footer.
+    lone_rows = np.flatnonzero(grid.filled.sum(axis=1) == 1)
+    openings = [row for row in lone_rows if row > positions[-1] and _follows_empty_line(grid, row)]
+    footer = openings[0] if openings else len(grid)
     rows = []
     for row in np.setdiff1d(np.arange(len(grid)), positions).tolist():
         if row == header:
@@ -152,16 +165,21 @@ def _described_rows(
         cells = grid.cells[row, columns]
         if _has_lost_its_wavelength(grid, row, axis, columns):
             raise TableError(f"{grid.place(row, axis.index)}: {quoted(label)} is not a wavelength.")
-        if not label or is_rule([label, *cells]) or (is_axis_header(label) and header is not None):
+        gives_units = is_axis_header(label) and not any(map(looks_numeric, cells))
+        if not label or gives_units or is_rule([label, *cells]):
             continue
         if grid.delimiter == " ":
             fits = grid.present[row].sum() == grid.present[positions[0]].sum()
             if header is None or not fits or row in preamble.rows or is_prose(grid, row):
                 continue
-        is_under_header = header is not None and row > header
-        if all(cells) or (is_under_header and any(cells)):
+        may_have_blanks = header is not None and header < row < footer
+        if all(cells) or (may_have_blanks and any(cells)):
             rows.append(row)
     return rows
+
+
+def _follows_empty_line(grid: Grid, row: int) -> bool:
+    return bool(grid.row_numbers[row] > grid.row_numbers[row - 1] + 1)
 
 
 def _has_lost_its_wavelength(grid: Grid, row: int, axis: AxisColumn, columns: np.ndarray) -> bool:
@@ -184,11 +202,26 @@ def _sample_columns(table: Grid, axis: int, positions: np.ndarray, notes: list[s
     samples = [column for column in used if _holds_spectrum(turned, column, axis, positions)]
     other_axes = [column for column in samples if is_axis_header(table.cells[0, column])]
     samples = [column for column in samples if column not in other_axes]
+    _check_untitled_axes(table, axis, positions, samples)
     if not samples:
         raise TableError(f"{table.source} has wavelengths but no spectra beside them.")
     turned.note_skipped(other_axes, f"with another axis, which {option('unit', 'UNIT')} may pick", notes)
     turned.note_skipped(sorted(set(used) - {*samples, *other_axes}), "with no spectrum", notes)
     return samples
+
+
+def _check_untitled_axes(table: Grid, axis: int, positions: np.ndarray, samples: list[int]) -> None:
+    """Refuse to take a column for a spectrum if its first numbers are nearly the wavelengths."""
+    if len(samples) < 2 or len(positions) < ROWS_COMPARED:
+        return
+    wavelengths, *columns = rough_numbers(table.cells[positions[:ROWS_COMPARED]][:, [axis, *samples]]).T
+    step = np.abs(np.diff(wavelengths)).min()
+    for sample, values in zip(samples, columns, strict=True):
+        if wavelengths.min() > ROWS_COMPARED * step and (np.abs(values - wavelengths) < step / 2).all():
+            raise TableError(
+                f"{table.source}, {table.column_name(sample)} looks like a second, different axis. "
+                "Head each column of wavelengths with the word Wavelength."
+            )
 
 
 def _holds_spectrum(turned: Grid, column: int, axis: int, positions: np.ndarray) -> bool:

@@ -11,8 +11,17 @@ from ..messages import TableError, counted, listed, option, quoted
 from ..numerals import looks_numeric
 from ..options import Options
 from ..splitting.grid import Grid, check_cell_count, place_of_cell
-from ..vocabulary import folded, is_axis_header, is_index_header, quantity_in, unit_in
+from ..vocabulary import (
+    folded,
+    is_axis_header,
+    is_index_header,
+    is_sample_header,
+    is_summary_label,
+    quantity_in,
+    unit_in,
+)
 from .channels import Channels, channel_families
+from .checks import LARGEST_SHARE_REPEATED
 from .layout import Layout
 from .preamble import ROWS_SEARCHED, Preamble, stated_unit
 from .records import check_lengths
@@ -42,26 +51,27 @@ def long_layout(
     lines = table.rows(channels.positions)
     headers = table.cells[0].tolist()
     keys, values = _keys_and_values(lines, headers, axis, channels)
-    spectrum_of_line = _number_spectra(lines.cells[:, keys], channels.values)
+    spectrum_of_line, channel_of_line = _place_lines(lines.cells[:, keys], channels.values)
     if not values or len(lines) < FEWEST_CHANNELS * (spectrum_of_line.max() + 1):
         return None
 
+    _check_spectra_are_whole(lines, channel_of_line, spectrum_of_line)
     value = _value_column(table, values, options, notes)
+    unused = [column for column in range(len(headers)) if column not in (axis, *keys, *values)]
+    table.transpose().note_skipped(unused, "that differ from line to line", notes)
     check_lengths(table, channels.positions.tolist(), max(axis, value), notes)
     _check_lines_without_wavelength(table, axis, value, channels)
     grid.note_skipped(np.flatnonzero(~np.isin(grid.row_numbers, table.row_numbers)), "above the table", notes)
-    table.note_skipped(
-        np.setdiff1d(np.arange(1, len(table)), channels.positions), "with no wavelength", notes
-    )
+    table.note_skipped(np.setdiff1d(np.arange(1, len(table)), channels.positions), "with no channel", notes)
     notes.append(
         f"{grid.source} was read as a long table, with its wavelengths in {table.column_name(axis)}."
     )
 
-    channel_of_line, wavelengths = pd.factorize(channels.values)
     body = _pivot(lines, keys, value, spectrum_of_line, channel_of_line)
     key_headers = [headers[key] or f"position {number + 1}" for number, key in enumerate(keys)]
     first_lines = np.unique(channel_of_line, return_index=True)[1]
-    channels = replace(channels, positions=len(keys) + np.arange(len(wavelengths)), values=wavelengths)
+    positions = len(keys) + np.arange(len(first_lines))
+    channels = replace(channels, positions=positions, values=channels.values[first_lines])
     first_row = grid.index_of_row(int(lines.row_numbers[0]))
     channels = channels.with_unit(unit_in(headers[axis]) or stated_unit(grid, first_row))
     all_headers = [_key_header(header) for header in key_headers] + lines.cells[first_lines, axis].tolist()
@@ -108,16 +118,21 @@ def _repeating_axis(table: Grid, axis: int, decimal: str) -> Channels | None:
     repeated = sum(count > 1 for count in counts.values())
     if repeated < max(FEWEST_CHANNELS, len(counts) / 2):
         return None
-    families = channel_families(["", *table.cells[1:, axis]], decimal)
+    labels = ["", *table.cells[1:, axis]]
+    if is_summary_label(table.cells[-1, 0]) and table.cells[-1, 0] not in table.cells[:-1, 0]:
+        labels.pop()
+    families = channel_families(labels, decimal)
     if not families or len(families[0]) < len(table) / 2:
         return None
     channels = families[0]
     if table.cells[0, axis]:
         return channels
     # With no header to vouch for it, the column must run through one ordered axis and then start again.
-    period = len(np.unique(channels.values))
-    starts_again = np.array_equal(channels.values[period:], channels.values[:-period])
-    if not starts_again or not channels.part(0, period).is_mostly_ordered:
+    restarts = np.flatnonzero(channels.values == channels.values[0])
+    period = int(restarts[1]) if len(restarts) > 1 else 0
+    if period < FEWEST_CHANNELS or not np.array_equal(channels.values[period:], channels.values[:-period]):
+        return None
+    if not channels.part(0, period).is_mostly_ordered:
         return None
     before_axis = table.cells[channels.positions[:period], :axis]
     return channels if (before_axis == before_axis[0]).all() else None
@@ -137,7 +152,7 @@ def _keys_and_values(
         is_numeric = any(map(looks_numeric, cells[:100]))
         if is_numeric and (describes_values(header, "") if header else column > axis) and not _is_key(header):
             values.append(column)
-        elif len(set(cells)) <= spectrum_count:
+        elif is_sample_header(header) or len(set(cells)) <= spectrum_count:
             keys.append(column)
         elif is_numeric and not is_index_header(header):
             values.append(column)
@@ -149,13 +164,26 @@ def _is_key(header: str) -> bool:
     return folded(header) in ("sample", "spectrum", "target", "y", "a", "r", "t")
 
 
-def _number_spectra(keys: np.ndarray, wavelengths: np.ndarray) -> np.ndarray:
-    """Number each line's spectrum. A wavelength that recurs under one key starts a replicate."""
+def _place_lines(keys: np.ndarray, wavelengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the number of each line's spectrum, and of its channel, both from 0.
+
+    Wavelengths that recur under one key start a replicate, unless they are the few of a stitched scan.
+    """
     lines = pd.DataFrame(keys)
     key_columns = list(lines.columns)
     lines["wavelength"] = wavelengths
-    lines["replicate"] = lines.groupby(list(lines.columns), sort=False).cumcount()
-    return lines.groupby([*key_columns, "replicate"], sort=False).ngroup().to_numpy()
+    lines["repeat"] = lines.groupby(list(lines.columns), sort=False).cumcount()
+    repeats = lines[lines["repeat"] > 0]
+    if repeats["wavelength"].nunique() > LARGEST_SHARE_REPEATED * lines["wavelength"].nunique():
+        spectrum_columns = [*key_columns, "repeat"]
+        channel_columns = ["wavelength"]
+    else:
+        lines["whole table"] = 0  # there may be no keys at all
+        spectrum_columns = [*key_columns, "whole table"]
+        channel_columns = ["wavelength", "repeat"]
+    spectra = lines.groupby(spectrum_columns, sort=False).ngroup()
+    channels = lines.groupby(channel_columns, sort=False).ngroup()
+    return spectra.to_numpy(), channels.to_numpy()
 
 
 def _value_column(table: Grid, candidates: list[int], options: Options, notes: list[str]) -> int:
@@ -176,6 +204,17 @@ def _value_column(table: Grid, candidates: list[int], options: Options, notes: l
             f"{option('signal', 'NAME')} reads one as the spectra."
         )
     return chosen[0]
+
+
+def _check_spectra_are_whole(lines: Grid, channel_of_line: np.ndarray, spectrum_of_line: np.ndarray) -> None:
+    """Refuse more spectra than any one channel has: a slip in a name or a reference value has split one."""
+    lengths = np.bincount(spectrum_of_line)
+    if len(lengths) > np.bincount(channel_of_line).max():
+        line = int(np.argmax(spectrum_of_line == lengths.argmin()))
+        raise TableError(
+            f"{lines.source}, {lines.row_name(line)} ({quoted(lines.text_of_row(line))}) fits none of the "
+            "other spectra. In a long table, the lines of a spectrum differ only in wavelength and value."
+        )
 
 
 def _check_lines_without_wavelength(table: Grid, axis: int, value: int, channels: Channels) -> None:

@@ -1,19 +1,23 @@
 """Decide how the spectra lie in a grid: in rows, in columns, or one under another in a long table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..messages import NoSpectraError, TableError, listed, option
+from ..numerals import looks_numeric
 from ..options import Options
 from ..splitting.grid import Grid
 from ..vocabulary import is_axis_header, is_sample_header, letters
 from .axis_column import AxisColumn, find_axis_column
 from .channels import Channels
+from .checks import LARGEST_SHARE_REPEATED
 from .columns import column_layout
 from .header_row import HeaderRow, find_header_row
 from .layout import CHANNELS_REMEDY, Layout
 from .long import long_layout
 from .pairs import pair_layouts
-from .preamble import Preamble, find_preamble
+from .preamble import ROWS_SEARCHED, Preamble, find_preamble, stated_unit
 from .rows import headerless_row_layout, row_layout
 
 # The lead in evidence that settles the orientation: more than any one of the weak signs gives.
@@ -37,7 +41,7 @@ def find_layouts(grid: Grid, options: Options, decimal: str, notes: list[str]) -
         header = find_header_row(grid, preamble, options, decimal)
     axis = find_axis_column(grid, preamble, options, decimal) if may_be_columns else None
     must_convince = may_be_rows and not options.channels
-    if axis and must_convince and not _could_be_wavelengths(axis, preamble):
+    if axis and must_convince and not _could_be_wavelengths(axis, header):
         axis = None
 
     if header and (not axis or _rows_win(grid, preamble, header, axis, notes)):
@@ -50,16 +54,22 @@ def find_layouts(grid: Grid, options: Options, decimal: str, notes: list[str]) -
         return layouts
     if must_convince and options.header_row == 0:
         return [headerless_row_layout(grid, notes)]
-    raise _no_channels(grid, options)
+    raise _no_channels(grid, preamble, options)
 
 
-def _could_be_wavelengths(axis: AxisColumn, preamble: Preamble) -> bool:
+def _could_be_wavelengths(axis: AxisColumn, header: HeaderRow | None) -> bool:
     channels = axis.channels
-    if is_axis_header(axis.title) or channels.units or channels.is_even:
+    # Beside a header of wavelengths, a column such as "Frequency" may only describe the samples.
+    title_vouches = axis.index == 0 or header is None or (channels.is_mostly_ordered and len(channels) >= 5)
+    if (is_axis_header(axis.title) and title_vouches) or channels.units or channels.is_even:
         return True
-    if preamble.end and channels.is_ordered:
+    if channels.is_mostly_ordered and len(channels) >= 10:
         return True
-    return channels.is_mostly_ordered and len(channels) >= 10
+    distinct = np.unique(channels.values)
+    is_stitched = 0 < len(channels) - len(distinct) <= LARGEST_SHARE_REPEATED * len(channels)
+    steps = np.diff(channels.values)
+    is_monotonic = (steps >= 0).all() or (steps <= 0).all()
+    return bool(is_stitched and is_monotonic and replace(channels, values=distinct).is_even)
 
 
 def _could_be_sample_numbers(axis: AxisColumn) -> bool:
@@ -125,6 +135,7 @@ def _axis_likeness(channels: Channels, across: Channels) -> float:
     """
     # Times in a series start at zero, which no wavelength is, and sample numbers are whole.
     faces_times = across.values[0] == 0 and channels.values.min() > 0 and not channels.is_whole
+    faces_times = faces_times and channels.is_even
     signs = (
         (3, bool(channels.units)),
         (3, faces_times),
@@ -140,19 +151,23 @@ def _axis_likeness(channels: Channels, across: Channels) -> float:
     return sum(weight for weight, shown in signs if shown)
 
 
-def _no_channels(grid: Grid, options: Options) -> TableError:
+def _no_channels(grid: Grid, preamble: Preamble, options: Options) -> TableError:
+    top = grid.cells[:ROWS_SEARCHED, :3]
+    has_spectral_words = any(is_axis_header(cell) for cell in top.flat) or stated_unit(grid, len(top))
+    starts_like_a_scan = preamble.end or has_spectral_words or all(map(looks_numeric, top[0]))
+    error_type = TableError if starts_like_a_scan else NoSpectraError
     widths = grid.filled.sum(axis=1)
     seen = f"Its first full row has {listed(filter(None, grid.cells[widths.argmax()]), 8)}."
     if options.channels:
-        return NoSpectraError(
+        return error_type(
             f"{grid.source} has no headers that match {option('channels', options.channels)}. {seen}"
         )
     if widths.max() == 1:
-        return NoSpectraError(
+        return error_type(
             f"{grid.source} has a single column. {seen} If that is wrong, name the delimiter, "
             f"such as {option('delimiter', ';')}."
         )
-    return NoSpectraError(
+    return error_type(
         f"Found no wavelengths in {grid.source}, along a row or down a column. {seen} {CHANNELS_REMEDY} "
         f"Point to the header with {option('header_row', 2)}, or give {option('header_row', 0)} if there "
         f"is none. If each column is a spectrum, give {option('orientation', 'columns')}."

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..messages import TableError, quoted
+from ..messages import TableError, listed, quoted
 from ..numerals import looks_numeric
 from ..options import Options
 from ..splitting.grid import Grid
-from ..vocabulary import is_axis_header
+from ..vocabulary import is_axis_header, quantity_in
 from .axis_column import AxisColumn, axis_in_column
 from .columns import column_layout
 from .layout import Layout
@@ -24,9 +24,23 @@ def pair_layouts(
     is_axis = [is_axis_header(cell) for cell in grid.cells[title_row]]
     starts = [axis.index]
     starts += [at for at in range(axis.index + 2, len(is_axis)) if is_axis[at] and not is_axis[at - 1]]
-    if len(starts) == 1 or _are_copies(grid, title_row, starts):
+    if len(starts) == 1:
+        return []
+    value_headers = [grid.cells[title_row, start + 1] for start in starts if start + 1 < len(is_axis)]
+    quantities = {quantity_in(header) for header in value_headers} - {None}
+    if len(quantities) > 1:
+        notes.append(
+            f"The spectra of {grid.source} are not all of one kind: {listed(dict.fromkeys(value_headers))}."
+        )
+    if _are_copies(grid, title_row, starts):
         return []
 
+    for column in range(axis.index):
+        if any(map(looks_numeric, grid.cells[title_row + 1 : title_row + 3, column])):
+            raise TableError(
+                f"{grid.place(title_row, column)}: this column has no wavelengths to its left, as the others "
+                "have. Head each column of wavelengths with the word Wavelength."
+            )
     layouts = []
     for start, stop in zip(starts, [*starts[1:], len(is_axis)], strict=True):
         pair = _named_pair(grid.columns(range(start, stop)), title_row)
@@ -49,7 +63,7 @@ def _are_copies(grid: Grid, title_row: int, columns: list[int]) -> bool:
 
 def _named_pair(pair: Grid, title_row: int) -> Grid:
     """Move a name that stands above the axis into the header of the values, and drop the rows left empty."""
-    if title_row and pair.cells[title_row - 1, 0] and not any(pair.cells[title_row - 1, 1:]):
+    if title_row and pair.cells[title_row - 1, 0] and not any(pair.cells[title_row - 1, 1:2]):
         pair.cells[title_row, 1:2] = pair.cells[title_row - 1, 0]
         pair.cells[title_row - 1, 0] = ""
     kept = pair.cells.astype(bool).sum(axis=1) > 0

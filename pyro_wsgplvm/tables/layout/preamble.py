@@ -19,6 +19,8 @@ UNIT_SETTING = re.compile(
     re.IGNORECASE,
 )
 QUANTITY_SETTING = re.compile(r"\W*y[ _-]*(axis)?[ _]*(units?|label)(?P<value>.*)", re.IGNORECASE)
+# The value of such a setting, as in "X units,nm", would pass for the title of an axis.
+UNIT_KEY = re.compile(r"[xy](axis)?(units?|label)|(wavelength|spectral)units?")
 # Words that give away a sentence which happens to have as many words as the table has columns.
 PROSE_WORDS = {"the", "of", "from", "for", "see", "and", "with", "by", "this", "is", "are", "was"}
 
@@ -90,8 +92,12 @@ def _is_setting(grid: Grid, row: int) -> bool:
     if grid.delimiter == " ":
         keys = [cell for cell in grid.cells[row, :6] if cell.endswith(("=", ":"))]
         key = keys[0] if keys else ""
-    if key.endswith("="):
+    if key.endswith("=") or UNIT_KEY.fullmatch(letters(key)):
         return True
     if not key.endswith(":") or is_sample_header(key) or is_axis_header(key):
         return False
-    return grid.delimiter == " " or bool(grid.filled[row].sum() <= 2)
+    if grid.delimiter == " ":
+        lengths = grid.present.sum(axis=1)
+        is_widest = lengths[row] == lengths.max() and lengths[row] in lengths[row + 1 : row + 2]
+        return not (is_widest or lengths[row] == np.median(lengths))
+    return bool(grid.filled[row].sum() <= 2)

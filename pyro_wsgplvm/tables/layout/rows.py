@@ -1,5 +1,6 @@
 """Tables with a spectrum in each row."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from .records import align_row_names, spectrum_rows
 NANOMETRES_PER_CENTIMETRE = 1e7
 # A map has at most three coordinates.
 MOST_COORDINATES = 3
+# The prefixes of channels that went into a spectrum, and are not one.
+RAW_BLOCK = re.compile(r"raw|dark|white|background")
 
 
 def row_layout(grid: Grid, header: HeaderRow, options: Options, decimal: str, notes: list[str]) -> Layout:
@@ -70,6 +73,7 @@ def _choose_block(
         chosen = [block for block in blocks if block.prefix == letters(options.signal)]
     else:
         chosen = [block for block in blocks if quantity_in(block.prefix, abbreviated=True)]
+        chosen = chosen or [block for block in blocks if not RAW_BLOCK.search(block.prefix)]
     starts = {block: grid.cells[header.index, block.positions[0]] for block in blocks}
     if len(chosen) != 1:
         raise TableError(
@@ -107,7 +111,7 @@ def _with_named_coordinates(layout: Layout, notes: list[str]) -> Layout:
     if not 1 < count <= MOST_COORDINATES or any(layout.headers[:count]):
         return layout
     # Names in the first column would mean that the second has merely lost its wavelength.
-    if not all(cell.lstrip("+-")[:1].isdigit() for cell in layout.body.cells[:, 0]):
+    if not all(cell[:1].isdigit() or looks_numeric(cell) for cell in layout.body.cells[:, 0]):
         return layout
     names = [f"position {number + 1}" for number in range(count)]
     notes.append(

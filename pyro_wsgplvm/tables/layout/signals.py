@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..messages import TableError, listed, option, quoted
-from ..numerals import Notation
+from ..numerals import rough_numbers
 from ..options import Options
 from ..splitting.grid import Grid
 from ..vocabulary import folded, letters, quantity_in
@@ -50,6 +50,9 @@ def choose_named_signals(
         return _requested(table, columns, table.cells[0], options)
     headers = table.cells[0]
     stages = {column: _stage(headers[column], headers[axis]) for column in columns}
+    if {"dark", "reference", "sample"} <= set(stages.values()) and "result" not in stages.values():
+        # Beside all the raw stages, a header of the maker's own wording is what was made of them.
+        stages = {column: stage or "result" for column, stage in stages.items()}
     if not _is_one_measurement(list(stages.values()), headers[columns]):
         return columns
     wanted = "result" if "result" in stages.values() else "sample"
@@ -74,7 +77,12 @@ def choose_unnamed_signals(
         return _requested(values, columns, None, options)
     if len(columns) == 1:
         return columns
-    if len(columns) == 3 and above and (letters(above[-1]) == "data" or _last_is_ratio(values, columns)):
+    # Field spectrometers by SVC and GER write "data=", then the reference, the target and their ratio.
+    if (
+        len(columns) == 3
+        and above
+        and (above[-1].lower().replace(" ", "") == "data=" or _last_is_ratio(values, columns))
+    ):
         chosen = columns[2]
         others = "the reference and the target before it"
     elif len(columns) == 2 and above and _second_is_error(values, columns, above):
@@ -127,9 +135,8 @@ def _requested(table: Grid, columns: list[int], headers: np.ndarray | None, opti
 
 
 def _numbers(values: Grid, columns: list[int]) -> np.ndarray:
-    """Read up to about 200 rows under either decimal mark. Shape (columns, rows), NaN for other text."""
-    rows = values.cells[:: max(1, len(values) // 100), columns]
-    return np.array([[Notation().parse(cell.replace(",", ".")) for cell in row] for row in rows], float).T
+    """Read about a hundred rows from all over the file. Shape (columns, rows)."""
+    return rough_numbers(values.cells[:: max(1, len(values) // 100), columns]).T
 
 
 def _last_is_ratio(values: Grid, columns: list[int]) -> bool:

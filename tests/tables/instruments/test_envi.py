@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pyro_wsgplvm.tables import TableError, is_cube, open_cube
+from pyro_wsgplvm.tables import TableError, is_cube, open_cube, read_table
+from pyro_wsgplvm.tables.instruments import envi as envi_reader
 
 envi = pytest.importorskip("spectral.io.envi")
 PIXELS = np.arange(24, dtype=np.int16).reshape(2, 3, 4)
@@ -72,3 +73,22 @@ def test_a_table_beside_a_cube_is_no_cube(save_cube, save, tmp_path):
     assert not is_cube(save("ID,850,852\na,.5,.7\n", "cube.csv"))
     assert not is_cube(tmp_path)
     assert not is_cube(tmp_path / "absent.hdr")
+
+
+def test_as_a_table_a_cube_has_a_row_for_each_pixel_up_to_the_limit(save_cube, tmp_path, monkeypatch):
+    header = save_cube()
+    for path in (header, tmp_path):
+        table = read_table(path)
+        np.testing.assert_array_equal(table.spectra, PIXELS.reshape(6, 4))
+        assert table.numbers(["line", "pixel"]).loc["cube_4"].tolist() == [2, 1]
+    monkeypatch.setattr(envi_reader, "MAX_CELLS", 23)
+    with pytest.raises(TableError, match="the limit.*wsgplvm predict"):
+        read_table(header)
+
+
+def test_a_spectral_library_is_a_table_and_no_cube(tmp_path):
+    library = envi.SpectralLibrary(PIXELS[0], {"wavelength": NM, "spectra names": ["a", "b", "c"]})
+    library.save(str(tmp_path / "minerals"))
+    assert not is_cube(tmp_path / "minerals.hdr")
+    table = read_table(tmp_path / "minerals.sli")
+    assert table.spectra.loc["b"].to_dict() == dict(zip(NM, PIXELS[0, 1], strict=True))

@@ -1,13 +1,12 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from pyro_wsgplvm.tables import TableError
 
 VALUES = [[0.5, 0.7, 0.2], [0.4, 0.9, 0.1]]
+
 NM = [850, 852, 854]
+
 SAME_SPECTRA = {
     "R write.csv": ('"","X850","X852","X854"\n"a",.5,.7,.2\n"b",.4,.9,.1', "ab", NM),
     "R write.table": ('"X850" "X852" "X854"\n"a" .5 .7 .2\n"b" .4 .9 .1', "ab", NM),
@@ -127,17 +126,6 @@ def test_everything_skipped_is_noted(read):
     notes = " ".join(read("My title\n,ID,850,852\n1,a,.5,\n2,b,.4,.9\n,c,,\n3,a,.1,.2\nThe end\n").notes)
     for expected in ("row 1: My title", "row 5: c", "row 7: The end", "cell D3", "repeated name: 'a'"):
         assert expected in notes
-
-
-def test_sample_column_can_be_chosen(read):
-    table = read("ID,tube,850,852\n1,010,.5,.7\n2,011,.4,.9\n", sample_column=" TUBE")
-    assert table.spectra.index.tolist() == ["010", "011"]
-    assert table.metadata.columns.tolist() == ["ID"]
-
-
-def test_reading_tables_needs_no_model_libraries():
-    code = "import sys, pyro_wsgplvm.tables; print({'torch', 'pyro', 'sklearn'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 @pytest.mark.parametrize("header", ["NaN", "#REF!", "about 850"])

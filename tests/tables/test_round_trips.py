@@ -70,7 +70,8 @@ def with_furniture(draw, rows):
 
 
 def as_text(draw, rows, delimiter):
-    padding, trailing = draw(st.sampled_from(["", " "])), draw(st.sampled_from([[], [""], ["", ""]]))
+    padding = draw(st.sampled_from(["", " "]))
+    trailing = draw(st.sampled_from([[], [""], ["", ""]]))
     text = io.StringIO()
     csv.writer(
         text,

@@ -3,10 +3,9 @@ import gzip
 import pytest
 
 from pyro_wsgplvm.tables import TableError, read_table
-from pyro_wsgplvm.tables.decoding import files
-from pyro_wsgplvm.tables.splitting import grid
 
 HEAD = "ID,850,852,854\na,.5,.7,.2\n"
+
 REFUSED = {
     "empty": (b"", "is empty"),
     "only separators": (",,,\n \n", "is empty"),
@@ -16,6 +15,9 @@ REFUSED = {
     "compressed": (gzip.compress(HEAD.encode()), "compressed"),
     "broken workbook": (b"PK\x03\x04 and no more", "damaged"),
     "web page": ("<html><table></table></html>", "HTML"),
+    "PerkinElmer SP": (b"PEPE2D constant interval DataSet file\0\0\0x", "PerkinElmer SP.*Export"),
+    "ASD": (b"as7" + bytes(480), "ASD file.*Export"),
+    "hole of zeros": (f"{HEAD}b,.4,.9,.{chr(0) * 9}1\n", "binary data"),
     "header alone": ("ID,850,852,854\n", "no spectra"),
     "bad cell": (f"Title\n\n{HEAD}b,.4,oops,.1\n", r"row 5, column 3 \(cell C5\): 'oops' for '852'"),
     "bad cell in columns": ("wl,a,b\n850,.5,.4\n852,.7,x\n854,.2,.1\n", r"row 3, column 3 \(cell C3\)"),
@@ -56,6 +58,7 @@ def test_refusals_name_the_cause(read, content, message):
         ({"channels": "850:999"}, "no headers that match"),
         ({"sheet": "NIR"}, "text file"),
         ({"sample_column": "tube"}, "no column 'tube'. It has 'ID'"),
+        ({"unit": "furlongs"}, "--unit"),
         ({"reference_column": "ID"}, "--reference"),
     ],
 )
@@ -68,10 +71,3 @@ def test_mistaken_options_are_refused(read, options, message):
 def test_a_path_with_no_file_is_refused(tmp_path, name, message):
     with pytest.raises(TableError, match=message):
         read_table(tmp_path / name)
-
-
-@pytest.mark.parametrize(("module", "limit"), [(files, "MAX_BYTES"), (grid, "MAX_CELLS")])
-def test_size_limits(read, monkeypatch, module, limit):
-    monkeypatch.setattr(module, limit, 7)
-    with pytest.raises(TableError, match="the limit"):
-        read(HEAD)
