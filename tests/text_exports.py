@@ -40,7 +40,9 @@ def blocks(*prefixes, label="{}{}"):
     values = {prefix: DARK if "raw" in prefix else FIRST for prefix in prefixes}
     records = [row([number, f"tub-{number}"], *values.values(), delimiter=",") for number in (1, 2, 3)]
     types = row(["int", "str"], ["float"] * len(header), delimiter=",")
-    return "wavelengths_start,400\n" + row(["id", "sample_id"], header, delimiter=",") + types + "".join(records)
+    return (
+        "wavelengths_start,400\n" + row(["id", "sample_id"], header, delimiter=",") + types + "".join(records)
+    )
 
 
 HASH_SETTINGS = "#Time (s)=\t5\n#X (µm)=\t0\n#Title=\tchip\n"
@@ -60,12 +62,16 @@ EXPORTS = {
         ["1", "2"],
     ),
     "keys, a mark and a footer": Export(
-        "TITLE\t\nXUNITS\tNANOMETERS\nMINY\t0.104\nXYDATA\n" + lines(AXIS, FIRST) + "\n[Comments]\nPoints\t8\n",
+        "TITLE\t\nXUNITS\tNANOMETERS\nMINY\t0.104\nXYDATA\n"
+        + lines(AXIS, FIRST)
+        + "\n[Comments]\nPoints\t8\n",
         [FIRST],
         ["scan"],
         "nm",
     ),
-    "a unit above the values": Export("Operator\tJo\nUnit\tnm\n" + "Scans\t8\nGain\t2\n" + lines(AXIS, FIRST), [FIRST], ["scan"]),
+    "a unit above the values": Export(
+        "Operator\tJo\nUnit\tnm\n" + "Scans\t8\nGain\t2\n" + lines(AXIS, FIRST), [FIRST], ["scan"]
+    ),
     "lone numbers above a mark": Export(
         "UV  ASCII\t4.00\n-1\n399.0\n8\n#DATA\n" + lines(AXIS, FIRST), [FIRST], ["scan"]
     ),
@@ -73,7 +79,9 @@ EXPORTS = {
         "New data;run 5\ncm-1;%T\n" + lines(AXIS, FIRST, delimiter=";"), [FIRST], ["scan"], "cm-1"
     ),
     "stages with units": Export(
-        "Name: AB1" + "\0" * 300 + "\nWave ;Sample;Dark;Reference;Reflectance\n[nm];[counts];[counts];[counts];[%]\n"
+        "Name: AB1"
+        + "\0" * 300
+        + "\nWave ;Sample;Dark;Reference;Reflectance\n[nm];[counts];[counts];[counts];[%]\n"
         + lines(AXIS, SECOND, DARK, WHITE, FIRST, delimiter=";"),
         [FIRST],
         ["scan"],
@@ -92,10 +100,13 @@ EXPORTS = {
         ["scan"],
     ),
     "stages with no result": Export(
-        FIELD_SETTINGS + "Wvl\tNorm. DN (Ref.)\tNorm. DN (Target)\n" + lines(AXIS, WHITE, FIRST), [FIRST], ["scan"]
+        FIELD_SETTINGS + "Wvl\tNorm. DN (Ref.)\tNorm. DN (Target)\n" + lines(AXIS, WHITE, FIRST),
+        [FIRST],
+        ["scan"],
     ),
     "stages without headers": Export(
-        "mode= Timed, Timed\ngain= 10.0, 20.0, 30.0, 40.0\ndata=\n" + lines(AXIS, WHITE, SECOND, FIRST, delimiter="  "),
+        "mode= Timed, Timed\ngain= 10.0, 20.0, 30.0, 40.0\ndata=\n"
+        + lines(AXIS, WHITE, SECOND, FIRST, delimiter="  "),
         [FIRST],
         ["scan"],
     ),
@@ -106,7 +117,8 @@ EXPORTS = {
         "nm\tDark\tWhite\n" + lines(AXIS, FIRST, SECOND), [FIRST, SECOND], ["Dark", "White"], "nm"
     ),
     "prose and errors": Export(
-        "Shelf list\nthird column: standard deviation\ncopy of box\n" + lines(AXIS, FIRST, DARK, delimiter="   "),
+        "Shelf list\nthird column: standard deviation\ncopy of box\n"
+        + lines(AXIS, FIRST, DARK, delimiter="   "),
         [FIRST],
         ["scan"],
     ),

@@ -27,6 +27,8 @@ GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
     for mark, other in OTHER_MARK.items()
 }
+# The commonest kind of cell, which is known at one look: its point cannot be grouping thousands.
+SURELY_POINTED = re.compile(r"-?[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
 
 
 class StoredNumber(str):
@@ -59,6 +61,8 @@ class Notation:
 
 def possible_marks(cell: str) -> str:
     """Give the decimal marks under which the cell is a number: both for 12 or 1,234, none for text."""
+    if SURELY_POINTED.fullmatch(cell):
+        return "."
     text = _bare(cell)
     return "".join(mark for mark in ".," if PLAIN[mark].fullmatch(text) or GROUPED[mark].fullmatch(text))
 

@@ -68,11 +68,14 @@ def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.nda
 
 def _marked_cells(cells: np.ndarray) -> Iterator[str]:
     """Yield the cells of text that hold a point or a comma, row by row."""
-    for row in cells:
-        text = "".join(row.tolist())
+    rows_at_once = max(1, SAMPLED_CELLS // max(1, cells.shape[1]))
+    for start in range(0, len(cells), rows_at_once):
+        chunk = cells[start : start + rows_at_once].ravel().tolist()
+        text = "".join(chunk)
         if "." in text or "," in text:
-            marked = (cell for cell in row if "." in cell or "," in cell)
-            yield from (cell for cell in marked if not isinstance(cell, StoredNumber))
+            yield from [
+                cell for cell in chunk if ("." in cell or "," in cell) and type(cell) is not StoredNumber
+            ]
 
 
 def _plain_floats(cells: list[str], decimal: str) -> list[float]:

@@ -5,6 +5,7 @@ import numpy as np
 from ..layout.checks import check_channels
 from ..layout.layout import Layout
 from ..messages import counted
+from ..numerals import Notation
 from ..options import Options
 from .columns import Column, make_columns
 from .conversion import block_notation, evident_notation, to_floats
@@ -15,8 +16,9 @@ from .scans import Scans, tidied
 def scans_from_cells(layout: Layout, options: Options, notes: list[str]) -> Scans:
     """Check the channels, convert the spectra, and name the samples."""
     check_channels(layout, notes)
-    spectra = _spectra(layout, options, notes)
-    samples, columns = _samples_and_columns(layout, options, notes)
+    evident = evident_notation(layout.body.cells[:, layout.channels.positions])
+    spectra = _spectra(layout, evident, options, notes)
+    samples, columns = _samples_and_columns(layout, evident, options, notes)
     scans = Scans(
         source=layout.body.source,
         spectra=spectra,
@@ -29,11 +31,12 @@ def scans_from_cells(layout: Layout, options: Options, notes: list[str]) -> Scan
     return tidied(scans, notes)
 
 
-def _spectra(layout: Layout, options: Options, notes: list[str]) -> np.ndarray:
+def _spectra(layout: Layout, evident: Notation | None, options: Options, notes: list[str]) -> np.ndarray:
+    """Convert the cells under the channels. `evident` is the notation that they show, if any."""
     positions = layout.channels.positions
     block = layout.body.columns(positions)
     headers = [layout.headers[position] for position in positions.tolist()]
-    notation = options.notation or evident_notation(block.cells)
+    notation = options.notation or evident
     if notation is None:
         hint = evident_notation(np.delete(layout.body.cells, positions, axis=1))
         hint = hint or evident_notation(np.array([headers], dtype=object))
@@ -48,11 +51,12 @@ def _spectra(layout: Layout, options: Options, notes: list[str]) -> np.ndarray:
     return spectra
 
 
-def _samples_and_columns(layout: Layout, options: Options, notes: list[str]) -> tuple[Samples, list[Column]]:
+def _samples_and_columns(
+    layout: Layout, evident: Notation | None, options: Options, notes: list[str]
+) -> tuple[Samples, list[Column]]:
     body = layout.body
     indices = np.delete(np.arange(len(layout.headers)), layout.channels.positions).tolist()
-    hint = evident_notation(body.cells[:, layout.channels.positions])
-    hint = hint or evident_notation(body.cells[:, indices])
+    hint = evident or evident_notation(body.cells[:, indices])
     columns = make_columns(layout.headers, body, indices, options.notation, hint)
     if layout.is_nameless_scan and options.sample_column is None:
         # The other columns are the instrument's settings, and none of them names the sample.

@@ -154,7 +154,7 @@ def _described_rows(
     """Find the rows that say something about each sample, such as its reference values."""
     positions = axis.channels.positions
     # A line with one cell, after an empty one, opens a footer.
-    lone_rows = np.flatnonzero(grid.filled.sum(axis=1) == 1)
+    lone_rows = np.flatnonzero(grid.filled.sum(axis=1) == 1).tolist()
     openings = [row for row in lone_rows if row > positions[-1] and _follows_empty_line(grid, row)]
     footer = openings[0] if openings else len(grid)
     rows = []

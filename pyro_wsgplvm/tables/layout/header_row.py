@@ -87,15 +87,16 @@ def _resembles_rows_below(grid: Grid, index: int, channels: Channels, decimal: s
     """Whether a row of ordered numbers is just one more spectrum, judging by the next five rows."""
     notation = Notation(decimal, grouped=True)
     rows = grid.cells[index + 1 : index + 6, channels.positions]
-    numbers = np.array([[notation.parse(cell) for cell in row] for row in rows], dtype=float)
-    below = np.ma.masked_invalid(numbers)
-    if not below.count() or (channels.is_even and len(channels) >= 10):
+    below = np.array([[notation.parse(cell) for cell in row] for row in rows], dtype=float)
+    if np.isnan(below).all() or (channels.is_even and len(channels) >= 10):
         return False
     direction = np.sign(channels.values[-1] - channels.values[0])
-    share_in_order = (direction * np.ma.diff(below, axis=1) > 0).mean(axis=1)
+    steps = direction * np.diff(below, axis=1)
+    is_jagged = (steps > 0).sum(axis=1) < 0.8 * np.isfinite(steps).sum(axis=1)
+    has_steps = np.isfinite(steps).any(axis=1)
     enough_to_judge = len(channels) >= 6 and len(below) >= 3
-    if enough_to_judge and channels.is_ordered and (share_in_order < 0.8).all():
+    if enough_to_judge and channels.is_ordered and has_steps.any() and is_jagged[has_steps].all():
         return False
-    distance = np.abs(below - channels.values).min(axis=0)
-    of_like_size = distance <= 2 * np.abs(below).max(axis=0)
-    return bool(of_like_size.mean() > 0.9)
+    distance = np.fmin.reduce(np.abs(below - channels.values))  # these two pass over NaN
+    size = np.fmax.reduce(np.abs(below))
+    return bool((distance <= 2 * size)[np.isfinite(size)].mean() > 0.9)
