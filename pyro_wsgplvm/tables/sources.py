@@ -55,7 +55,7 @@ def named_after_file(scans: Scans, path: Path, stem: str | None = None) -> Scans
         stem = path.name if path.suffix[1:].isdecimal() else path.stem
     names = [stem] if len(scans) == 1 else [f"{stem}_{number + 1}" for number in range(len(scans))]
     [column] = recorded_columns(scans.source, {"sample": names})
-    return replace(scans, samples=Samples(names, column, [path.name] if len(scans) == 1 else None))
+    return replace(scans, samples=Samples(column.cells, column, [path.name] if len(scans) == 1 else None))
 
 
 def read_reference(path: Path, samples: Samples, options: Options, notes: list[str]) -> list[Column]:

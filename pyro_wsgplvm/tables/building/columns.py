@@ -99,7 +99,8 @@ def recorded_columns(source: str, fields: Mapping[str, Sequence[Any] | np.ndarra
 
 def _as_cell(value: Any) -> str:
     if isinstance(value, str):
-        return " ".join(value.split())
+        # A file's name may hold bytes that are no text, and that no output could be written with.
+        return " ".join(value.encode(errors="replace").decode().split())
     if not math.isfinite(value):
         return ""
     return StoredNumber(str(value).removesuffix(".0"))

@@ -43,6 +43,8 @@ def read_files(
 ) -> Scans:
     """Read files, and the files in folders, as one set, with a column "file" for each spectrum's origin."""
     source = (paths[0].resolve().name or str(paths[0])) if len(paths) == 1 else "the list of files"
+    if reference in paths and options.reference_sheet is not None:
+        reference = None  # a workbook that was asked for in both roles has its spectra on another sheet
     listing = list_files(source, paths, reference, notes)
     # The names are chosen once all the files are read, so that their column need not be in every one.
     files, failures = _read_each(source, listing, replace(options, sample_column=None), progress=progress)

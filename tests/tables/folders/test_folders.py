@@ -73,7 +73,13 @@ def test_each_file_may_have_a_form_of_its_own(folder, save, text):
 def test_a_reference_sheet_in_the_folder_is_joined_by_name(folder, save, sheet):
     table = read_table(folder, reference=save(sheet, "lab.csv"))
     np.testing.assert_array_equal(table.numbers("fat")["fat"], [1.5, np.nan, 10.5])
-    assert not any("Skipped 1 file" in note for note in table.notes)
+    assert table.notes[0] == "lab.csv was read as the reference table, and not as spectra."
+
+
+def test_a_listed_workbook_may_hold_the_reference_values_too(save, workbook):
+    book = workbook(NIR=[["ID", 850, 852], ["a", 0.5, 0.7]], Lab=[["ID", "fat"], ["b", 2], ["a", 1]])
+    table = read_table([book, save("ID,850,852\nb,.4,.9\nc,.1,.2\n")], reference=book, reference_sheet="Lab")
+    np.testing.assert_array_equal(table.metadata["fat"], [1, 2, np.nan])
 
 
 def test_stray_files_are_skipped_and_named(folder, save):
