@@ -1,6 +1,7 @@
-"""The manual's code runs, its links resolve, and its API reference is current."""
+"""The manual's code runs, its links resolve, and its API reference is complete."""
 
 import json
+import pkgutil
 import random
 import re
 import runpy
@@ -14,6 +15,8 @@ import numpy as np
 import pyro
 import pytest
 import torch
+
+import pyro_wsgplvm as ws
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,7 +51,8 @@ def python_blocks(page):
 
 @contextmanager
 def global_state_restored():
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     backend = matplotlib.get_backend()
     try:
         with torch.random.fork_rng(devices=[]), pyro.get_param_store().scope(), matplotlib.rc_context():
@@ -132,9 +136,34 @@ def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
     assert broken_links(page) == ["page.md#c", "gone.png"]
 
 
-def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "docs/make_api.py"))
-    assert markdown_of(script["PAGE"]) == script["render"](), "Run: python docs/make_api.py"
+def api_entries():
+    """Each dotted name that the API page documents, with any members that it lists."""
+    entries = re.findall(r"(?m)^::: (\S+)((?:\n +.*)*)", markdown_of(ROOT / "docs/api.md"))
+    return {
+        name: re.findall(r"\w+", "".join(re.findall(r" members: \[(.*)\]", rest))) for name, rest in entries
+    }
+
+
+def test_the_api_page_has_every_public_name_and_no_other():
+    assert set(api_entries()) == {f"pyro_wsgplvm.{name}" for name in ws.__all__}
+
+
+def test_every_name_on_the_api_page_imports_as_it_says_and_has_a_docstring():
+    for name, members in api_entries().items():
+        documented = pkgutil.resolve_name(name)
+        for member in members or getattr(documented, "__all__", ()):
+            assert getattr(documented, member).__doc__, f"{name}.{member}"
+        assert documented.__doc__, name
+
+
+def test_the_site_moves_links_and_typesets_maths():
+    pytest.importorskip("mkdocs")
+    hooks = runpy.run_path(str(ROOT / "docs/site_hooks.py"))
+    links = "[1](../docs/pyro.md#a) [2](2_toy_example.ipynb) [3](../README.md) [4](https://example.org/a.md)"
+    moved = "[1](../pyro.md#a) [2](2_toy_example.md) [3](../overview.md) [4](https://example.org/a.md)"
+    assert hooks["relinked"](links, "tutorials/README.md") == moved
+    typeset = hooks["on_page_content"](r'<div class="arithmatex">\[a^2 &lt; b\]</div>')
+    assert typeset.startswith("<math") and 'display="block"' in typeset and "<msup>" in typeset
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name_of)
