@@ -3,6 +3,9 @@
 A table goes through four steps, a folder for each: `decoding`, `splitting`, `layout` and `building`.
 An instrument's file takes a library in `instruments` in place of the first three. `sources` leads one
 file through the steps, `folders` gathers many, and `reader` joins the reference values.
+
+Every step takes a list called `notes`, and appends a sentence on whatever it skips, guesses or converts.
+What it cannot settle, it refuses with a `TableError` that names the place and the option.
 """
 
 from .building.table import Table

@@ -91,6 +91,7 @@ def _twins(own: np.ndarray, axis: np.ndarray, tolerance: float, *, partly: bool)
 
 
 def _interpolated(part: Scans, label: str, axis: np.ndarray) -> np.ndarray:
+    """Give a part's spectra on `axis`, shape (n, M), NaN beyond their own range and next to their gaps."""
     order = np.argsort(part.wavelengths)
     own = part.wavelengths[order]
     if not ((axis >= own[0]) & (axis <= own[-1])).any():
@@ -106,6 +107,7 @@ def _extent(axis: np.ndarray) -> str:
 
 
 def _another_axis(source: str, axis: np.ndarray, strangers: list[tuple[str, np.ndarray]]) -> TableError:
+    """Make the error for scans, given as names with their wavelengths, that do not fit `axis`."""
     label, own = strangers[0]
     others = f" So do {listed(label for label, _ in strangers[1:])}." if len(strangers) > 1 else ""
     return TableError(

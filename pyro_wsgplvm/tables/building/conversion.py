@@ -98,6 +98,7 @@ def _float_or_nan(cell: str) -> float:
 
 
 def _bad_cell(place: str, cell: str, header: str, notation: Notation) -> TableError:
+    """Make the error for a cell that is no number, with the remedy for its likely cause."""
     marks = possible_marks(cell)
     if cell.startswith("="):
         remedy = "It is a formula with no stored result: open the file in a spreadsheet and save it again."

@@ -67,6 +67,7 @@ def tidied(scans: Scans, notes: list[str]) -> Scans:
 
 
 def _with_repeats_averaged(scans: Scans, notes: list[str]) -> Scans:
+    """Keep each repeated wavelength where it first occurs, with the mean of its known values."""
     wavelengths, firsts, counts = np.unique(scans.wavelengths, return_index=True, return_counts=True)
     repeated = counts > 1
     if not repeated.any():

@@ -83,6 +83,7 @@ def _check_not_mixed(source: str, data: bytes) -> None:
 
 
 def _guess_code_page(source: str, data: bytes) -> str:
+    """Choose among `CODE_PAGES` for bytes that are not Unicode."""
     _check_not_mixed(source, data)
     # A few accents are too little for statistics, and mostly Western. Other scripts fill whole words.
     words = b" ".join(_cells_beyond_ascii(data))

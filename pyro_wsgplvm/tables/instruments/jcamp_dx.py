@@ -71,6 +71,7 @@ def _blocks(text: str) -> list[Block]:
 
 
 def _chosen(source: str, blocks: list[Block], options: Options) -> list[Block]:
+    """Give all the blocks if they hold one quantity, or those that `signal` names by number or kind."""
     kinds = [block.get("yunits", "") for block in blocks]
     choices = f"Choose by number or by kind ({listed(dict.fromkeys(kinds))}) with {option('signal', 'NAME')}."
     if options.signal is None or options.wants_all_signals:
@@ -89,6 +90,7 @@ def _chosen(source: str, blocks: list[Block], options: Options) -> list[Block]:
 
 
 def _block_scans(library: Any, source: str, block: Block, notes: list[str]) -> Scans:
+    """Hand the library the records that make the axis and the table, and check the count of points."""
     form, _, table = block.get("xydata", block.get("xypoints", "")).partition("\n")
     count = int(float(block.get("npoints", "0").replace(",", ".")))
     check_cell_count(source, count)

@@ -46,6 +46,7 @@ def read_matlab(path: Path, data: bytes, options: Options, notes: list[str]) -> 
 
 
 def _spectra_variable(source: str, variables: list[Variable], signal: str | None) -> Variable:
+    """Choose the variable that `signal` names, or else the one matrix that describes no other."""
     numeric = [variable for variable in variables if variable.is_numeric and variable.values.size > 1]
     if not numeric:
         raise NoSpectraError(f"{source} holds no matrix of numbers. Save the spectra as one, or as CSV.")

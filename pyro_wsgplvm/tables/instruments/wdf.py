@@ -44,6 +44,7 @@ def read_wdf(path: Path, data: bytes, options: Options, notes: list[str]) -> lis
 
 
 def _origins(file: Any, count: int) -> dict[str, list[Any]]:
+    """Give what the instrument logged with each of the first `count` spectra, such as X, Y and the time."""
     fields = {}
     for origin in file.origins.values():
         if origin.datatype.name not in INTERNAL_ORIGINS:

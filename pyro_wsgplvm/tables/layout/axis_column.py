@@ -84,6 +84,7 @@ def axis_in_column(
 
 
 def _has_axis_title(grid: Grid, preamble: Preamble, column: int) -> bool:
+    """A quick look for a title, before a whole column is read as labels."""
     depth = ROWS_SEARCHED if column < COLUMNS_SEARCHED else TOP_ROWS
     cells = grid.cells[preamble.end : preamble.end + depth, column]
     return any(is_axis_header(cell) for cell in cells if cell and not cell.lstrip("-")[:1].isdigit())
@@ -128,4 +129,5 @@ def _without_strays(grid: Grid, column: int, channels: Channels) -> Channels:
 
 
 def _has_value(grid: Grid, row: int, axis: int) -> bool:
+    """Whether a row holds a number outside the axis's column."""
     return any(map(looks_numeric, np.delete(grid.cells[row], axis)))

@@ -163,6 +163,7 @@ def named_channels(cells: np.ndarray, span: str, decimal: str) -> Channels | Non
 
 @lru_cache(REMEMBERED_LABELS, typed=True)
 def _read_label(cell: str) -> Label | None:
+    """Split a cell into a prefix, a number and a unit. None if it is no such label."""
     if "+" in cell and (parts := LABEL_WITH_OFFSET.fullmatch(cell)):
         return Label(
             letters(parts["prefix"]), StoredNumber(float(parts["count"]) + float(parts["offset"])), None
@@ -180,11 +181,13 @@ def _read_label(cell: str) -> Label | None:
 
 
 def _likelihood(family: Channels) -> tuple[bool, int, bool]:
+    """Sort families: those that look like wavelengths, then the larger, then those without a prefix."""
     looks_like_wavelengths = len(family) >= 3 and family.has_usual_prefix and not family.is_counter
     return looks_like_wavelengths, len(family), not family.prefix
 
 
 def _family(prefix: str, labels: dict[int, Label], decimal: str) -> Channels:
+    """Turn the labels, by position, into channels, leaving out those whose number cannot be read."""
     values = _values([label.number for label in labels.values()], decimal)
     known = ~np.isnan(values)
     units = frozenset(label.unit for label in labels.values() if label.unit)

@@ -167,6 +167,7 @@ def _check_untitled_axes(table: Grid, axis: int, positions: np.ndarray, samples:
 
 
 def _holds_spectrum(turned: Grid, column: int, axis: int, positions: np.ndarray) -> bool:
+    """Tell a spectrum from remarks, a copy of the axis, or row numbers. `turned` has the columns as rows."""
     name = turned.cells[column, 0]
     values = turned.cells[column, positions]
     if not any(values) or np.array_equal(values, turned.cells[axis, positions]):

@@ -53,6 +53,7 @@ def find_header_row(grid: Grid, preamble: Preamble, options: Options, decimal: s
 
 
 def _candidate_rows(grid: Grid, preamble: Preamble, options: Options) -> list[int]:
+    """Give the row that the user named, or else the first rows over half as wide as the widest."""
     if options.header_row:
         return [grid.index_of_row(options.header_row)]
     counts = grid.filled.sum(axis=1)

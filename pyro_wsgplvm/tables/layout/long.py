@@ -187,6 +187,7 @@ def _place_lines(keys: np.ndarray, wavelengths: np.ndarray) -> tuple[np.ndarray,
 
 
 def _value_column(table: Grid, candidates: list[int], options: Options, notes: list[str]) -> int:
+    """Choose the column that `signal` names, or else the only one, or the only one headed by a quantity."""
     headers = table.cells[0]
     if options.signal is not None and not options.wants_all_signals:
         wanted = folded(options.signal)
@@ -218,6 +219,7 @@ def _check_spectra_are_whole(lines: Grid, channel_of_line: np.ndarray, spectrum_
 
 
 def _check_lines_without_wavelength(table: Grid, axis: int, value: int, channels: Channels) -> None:
+    """Refuse a line amid the table that has a value but no readable wavelength."""
     for row in np.setdiff1d(np.arange(1, channels.positions[-1]), channels.positions):
         if looks_numeric(table.cells[row, value]):
             raise TableError(

@@ -1,6 +1,5 @@
 """Find the row that names the spectra, where each is a column."""
 
-
 import numpy as np
 
 from ..numerals import looks_numeric

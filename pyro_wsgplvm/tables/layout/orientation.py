@@ -58,6 +58,7 @@ def find_layouts(grid: Grid, options: Options, decimal: str, notes: list[str]) -
 
 
 def _could_be_wavelengths(axis: AxisColumn, header: HeaderRow | None) -> bool:
+    """Whether a column's numbers are an axis by their title, their unit or their steps."""
     channels = axis.channels
     # Beside a header of wavelengths, a column such as "Frequency" may only describe the samples.
     title_vouches = axis.index == 0 or header is None or (channels.is_mostly_ordered and len(channels) >= 5)
@@ -73,6 +74,7 @@ def _could_be_wavelengths(axis: AxisColumn, header: HeaderRow | None) -> bool:
 
 
 def _could_be_sample_numbers(axis: AxisColumn) -> bool:
+    """Whether a column's numbers may only number the rows of a table without wavelengths."""
     if is_axis_header(axis.title):
         return False
     # "Sample" in the corner may as well describe the names to its right; "ID" hardly does.
@@ -111,6 +113,7 @@ def _corner_belongs_to_header(header: HeaderRow, axis: AxisColumn) -> bool:
 
 
 def _evidence_for_rows(grid: Grid, preamble: Preamble, header: HeaderRow, axis: AxisColumn) -> float:
+    """Score the header as the wavelengths, on the scale of `_axis_likeness`."""
     corner = grid.cells[header.index, axis.index]
     other_headers = grid.filled[header.index].sum() - len(header.channels)
     # Horiba writes its series and maps as "#key=" lines, an empty corner, and a spectrum in each row.
@@ -125,6 +128,7 @@ def _evidence_for_rows(grid: Grid, preamble: Preamble, header: HeaderRow, axis: 
 
 
 def _evidence_for_columns(header: HeaderRow, axis: AxisColumn) -> float:
+    """Score the column as the wavelengths. A title that says so outweighs any one other sign."""
     return _axis_likeness(axis.channels, header.channels) + 5 * is_axis_header(axis.title)
 
 
@@ -152,6 +156,7 @@ def _axis_likeness(channels: Channels, across: Channels) -> float:
 
 
 def _no_channels(grid: Grid, preamble: Preamble, options: Options) -> TableError:
+    """Make the error for a grid with no axis: `NoSpectraError`, unless it starts as a scan does."""
     top = grid.cells[:ROWS_SEARCHED, :3]
     has_spectral_words = any(is_axis_header(cell) for cell in top.flat) or stated_unit(grid, len(top))
     starts_like_a_scan = preamble.end or has_spectral_words or all(map(looks_numeric, top[0]))

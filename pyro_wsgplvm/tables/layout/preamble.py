@@ -65,11 +65,13 @@ def is_prose(grid: Grid, row: int) -> bool:
 
 
 def _setting_values(grid: Grid, first_row: int, setting: re.Pattern[str]) -> list[str]:
+    """Give the text after the key, for each line above `first_row` that is this setting."""
     matches = (setting.match(grid.text_of_row(row)) for row in range(min(first_row, ROWS_SEARCHED)))
     return [match["value"] for match in matches if match]
 
 
 def _is_data_mark(grid: Grid, row: int) -> bool:
+    """Recognise a line such as XYDATA, with rows of numbers under it and none just above."""
     if not DATA_MARK.fullmatch(letters(grid.text_of_row(row))):
         return False
     # The same word may title a footer, or be a sample that was never scanned.

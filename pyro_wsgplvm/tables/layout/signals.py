@@ -146,6 +146,7 @@ def _last_is_ratio(values: Grid, columns: list[int]) -> bool:
 
 
 def _second_is_error(values: Grid, columns: list[int], above: list[str]) -> bool:
+    """Whether the lines above speak of errors, or the second column is small enough to be the first's."""
     if any(map(ERRORS_MENTIONED.search, above)):
         return True
     spectrum, error = _numbers(values, columns)

@@ -92,6 +92,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _rows(source: str, lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    """Yield each row's stripped cells. A quoted cell may span lines, unless it swallows whole records."""
     reader = _reader(lines, delimiter)
     lines_read = 0
     try:
@@ -141,5 +142,6 @@ def _merit(sample: list[str], delimiter: str) -> tuple[int, int]:
 
 
 def _commas_are_decimal(sample: list[str]) -> bool:
+    """Whether most blank-separated words with a comma are single numbers, as in 850,5 0,51."""
     words = [word for line in sample for word in line.split() if "," in word]
     return sum(map(looks_numeric, words)) > len(words) / 2

@@ -69,6 +69,7 @@ def _read_sheets(source: str, data: bytes, wanted: str | int | None, notes: list
 
 
 def _find_sheet(source: str, sheets: list[Any], wanted: str | int) -> Any:
+    """Find a sheet by its name in any letter case, or else by its number from 1."""
     text = str(wanted).strip().casefold()
     for sheet in sheets:
         if isinstance(wanted, str) and sheet.title.strip().casefold() == text:
@@ -79,6 +80,7 @@ def _find_sheet(source: str, sheets: list[Any], wanted: str | int) -> Any:
 
 
 def _rows(source: str, data: bytes, sheet: Any) -> list[list[str]]:
+    """Give a sheet's cells as text. `data` is opened again only if some formulas may lack results."""
     sheet.reset_dimensions()  # some programs state the extent of a sheet wrongly
     rows = []
     valueless = set()
