@@ -98,6 +98,7 @@ def _once_each(files: list[Path], reference: Path | None, notes: list[str]) -> l
         kept.setdefault(identity, file)
     if repeated:
         notes.append(f"These were given more than once, and read once: {listed(repeated)}.")
-    if reference is not None and kept.pop(reference.resolve(), None):
+    if reference is not None and reference.resolve() in kept:
+        del kept[reference.resolve()]
         notes.append(f"{reference.name} was read as the reference table, and not as spectra.")
     return list(kept.values())
