@@ -15,7 +15,7 @@ NOISE_FLOOR = 1e-6  # of the signal; the bound has no maximum on noise-free data
 STEPS_A_LENGTHSCALE = 1.5  # of the wavelength grid, which can then just follow the kernel
 STATIC_LENGTHSCALE = 3.0  # the start beside a static part: nearly linear over standard normal latents
 SQUARED_LENGTHSCALE_RANGE = (2.0, 30.0)  # of the start without one: neither rough nor switched off
-START_WHITE = 1e-3  # of the smooth kernel's variance
+START_WHITE = 0.1  # of the smooth variance; from 0.001, real spectra lost detail that they never regained
 WHITE_LIMITS = (1e-10, 1e6)  # from wholly smooth to wholly independent, within float64's digits
 KERNEL_LISTS = (list, tuple, nn.ModuleList)
 
