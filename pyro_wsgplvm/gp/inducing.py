@@ -42,6 +42,10 @@ class InducingPosterior:
         counts[-1] += self.loc.shape[1] - len(counts)
         return counts
 
+    def to(self, like: Tensor) -> "InducingPosterior":
+        """Return a copy with the dtype and device of ``like``."""
+        return replace(self, **{name: part.to(like) for name, part in vars(self).items() if part is not None})
+
     def _stretch(self, values: Tensor, scale: Tensor) -> Tensor:
         """Multiply the rows of ``values`` by ``scale`` along the directions ``right``."""
         if self.right is None:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 LOG2_E = math.log2(math.e)  # torch's exp2 is up to three times as fast as its exp
-LEAST_JITTER = 100  # rounding errors of the dtype; this lets a Gram matrix be factorised in float32
 
 Kernel = Callable[..., Tensor]
 """Called as in ``pyro.contrib.gp``: ``kernel(x, z)`` is n x m, and ``kernel(x, diag=True)`` is n."""
@@ -51,8 +50,6 @@ def identity_like(square: Tensor) -> Tensor:
 def inverse_cholesky(gram: Tensor, jitter: float) -> Tensor:
     """Return the inverse of a Gram matrix's Cholesky factor. ``jitter`` is relative to its diagonal."""
     identity = identity_like(gram)
-    if gram.dtype != torch.float64:
-        jitter = max(jitter, LEAST_JITTER * torch.finfo(gram.dtype).eps)
     factor = torch.linalg.cholesky(torch.addcmul(gram, gram.diagonal().mean(), identity, value=jitter))
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 

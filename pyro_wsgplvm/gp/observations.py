@@ -23,6 +23,7 @@ class Observations:
     @classmethod
     def of(cls, basis: WavelengthBasis, spectra: Tensor, blocks: ChannelBlocks | None) -> "Observations":
         """Prepare n x M spectra, NaN where missing. ``blocks`` may come from a table with more rows."""
+        spectra = spectra.to(basis.locations)
         values = basis.level(spectra)
         observed = None
         rows_by_channel = spectra.new_full(spectra.shape[1:], len(spectra))

@@ -30,6 +30,7 @@ class WavelengthBasis:
     inducing: Tensor  # L x input dimensions
     locations: Tensor  # M x input dimensions
     noise_scale: Tensor | None = None  # M, each channel's noise up to a factor
+    jitter: float = WAVELENGTH_JITTER
 
     @property
     def size(self) -> int:
@@ -60,7 +61,7 @@ class WavelengthBasis:
     def smooth_features(self, locations: Tensor) -> Tensor:
         """Return the same at any m locations: K x m x inducing wavelengths."""
         features = [
-            kernel(locations, self.inducing) @ whitener(kernel, self.inducing, WAVELENGTH_JITTER).T
+            kernel(locations, self.inducing) @ whitener(kernel, self.inducing, self.jitter).T
             for kernel in self.kernels
         ]
         return torch.stack(features)
@@ -181,7 +182,7 @@ class DetailedBasis(WavelengthBasis):
         return torch.linalg.solve(within_span.T, self.levelled_matrix[0].T)
 
     def at(self, locations: Tensor) -> WavelengthBasis:
-        return _Resampled(self.kernels, self.inducing, locations, source=self)
+        return _Resampled(self.kernels, self.inducing, locations, jitter=self.jitter, source=self)
 
 
 @dataclass(frozen=True, kw_only=True)

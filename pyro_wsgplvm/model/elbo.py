@@ -174,5 +174,4 @@ def _observations(unmixing: traces.Unmixing) -> Observations:
         raise traces.refuse(
             "y is conditioned on spectra with another shape than the model's", "Make a new WSGPLVM for them."
         )
-    spectra = spectra.to(likelihood.spectra)
     return Observations.of(basis, spectra, ChannelBlocks.of(spectra))

@@ -79,9 +79,9 @@ class WSGPLVMGuide(AnnouncedModule):
         extras = self.extras()
         # The pure signals. CollapsedELBO integrates them out, and needs no draw.
         if self.inducing is not None or not integrating():
-            process = self.process(extras)
+            process = self.process(extras, precise=True)
             q = self.optimal_inducing(process, rows) if self.inducing is None else self.inducing()
-            pyro.sample("u", InducingNormal(q, process.inducing_shape))
+            pyro.sample("u", InducingNormal(q.to(self.model.spectra), process.inducing_shape))
         # Each row's latents, conditions and weights, independently. Known entries keep their values.
         plate, index = self.model.plate(rows, subsample_size)
         distributions = self.distributions(index)
@@ -105,7 +105,8 @@ class WSGPLVMGuide(AnnouncedModule):
 
     def learn_inducing(self) -> None:
         """Give q(u) parameters of its own, starting at its optimum."""
-        self.inducing = LearnedInducing(self.optimal_inducing(self.process()))
+        optimum = self.optimal_inducing(self.process(precise=True))
+        self.inducing = LearnedInducing(optimum.to(self.model.spectra))
         self.forget_published()
 
     def distributions(self, index: Tensor | None = None) -> dict[str, Pinned]:
@@ -129,9 +130,9 @@ class WSGPLVMGuide(AnnouncedModule):
         """Return the noise and the kernels' parameters. Sampled ones are ``extras``, or their medians."""
         return self.model.signals.hyperparameters.values(self.extras.medians() if extras is None else extras)
 
-    def process(self, extras: dict[str, Tensor] | None = None) -> Process:
-        """Return the signals' prior at those hyperparameters."""
-        return self.model.signals.process(self.hyperparameters(extras))
+    def process(self, extras: dict[str, Tensor] | None = None, *, precise: bool = False) -> Process:
+        """Return the signals' prior at those hyperparameters. ``precise`` is float64 in any model."""
+        return self.model.signals.process(self.hyperparameters(extras), precise=precise)
 
     @torch.no_grad()
     def row_moments(self, index: Tensor | None = None) -> RowMoments:

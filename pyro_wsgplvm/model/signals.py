@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from pyro_wsgplvm.gp.process import LatentBasis, Process
-from pyro_wsgplvm.gp.wavelengths import DetailedBasis, WavelengthBasis
-from pyro_wsgplvm.model.hyperparameters import Hyperparameters, KernelTemplate
+from pyro_wsgplvm.gp.wavelengths import WAVELENGTH_JITTER, DetailedBasis, WavelengthBasis
+from pyro_wsgplvm.model.hyperparameters import Hyperparameters
+from pyro_wsgplvm.model.kernels import KernelTemplate
 from pyro_wsgplvm.model.start import LinearStart, grid_step
 
 LATENT_LENGTHSCALE_LIMITS = (1e-3, 1e4)  # those of unused dimensions would grow without end
@@ -17,6 +18,7 @@ STATIC_LENGTHSCALE = 3.0  # the start beside a static part: nearly linear over s
 SQUARED_LENGTHSCALE_RANGE = (2.0, 30.0)  # of the start without one: neither rough nor switched off
 START_WHITE = 0.1  # of the smooth variance; from 0.001, real spectra lost detail that they never regained
 WHITE_LIMITS = (1e-10, 1e6)  # from wholly smooth to wholly independent, within float64's digits
+SINGLE_PRECISION_JITTER = 1e-5  # a hundred rounding errors of float32, so that its kernels factorise
 KERNEL_LISTS = (list, tuple, nn.ModuleList)
 
 
@@ -68,20 +70,37 @@ class SignalPrior(nn.Module):
         """The typical channel's standard deviation when the parameter ``noise`` is 1."""
         return 1.0 if self.noise_scale is None else float(self.noise_scale.log().mean().exp())
 
-    def forward(self) -> Process:
-        return self.process(self.hyperparameters())
+    def forward(self, *, precise: bool = False) -> Process:
+        return self.process(self.hyperparameters(), precise=precise)
 
-    def process(self, values: dict[str, Tensor]) -> Process:
-        """Return the process at these values of the hyperparameters."""
+    def process(self, values: dict[str, Tensor], *, precise: bool = False) -> Process:
+        """Return the process at these values of the hyperparameters.
+
+        ``precise`` makes it float64 even in a float32 model. The collapsed bound needs that, because it is
+        a small difference of large sums.
+        """
+        latent_inducing: Tensor = self.latent_inducing
+        tensors = [self.wavelength_inducing, self.locations, self.noise_scale]
+        jitter = self.jitter
+        wavelength_jitter = WAVELENGTH_JITTER
+        if self.locations.dtype != torch.float64:
+            jitter = max(jitter, SINGLE_PRECISION_JITTER)
+            wavelength_jitter = SINGLE_PRECISION_JITTER
+            if precise:
+                values = {name: value.double() for name, value in values.items()}
+                latent_inducing = latent_inducing.double()
+                tensors = [None if tensor is None else tensor.double() for tensor in tensors]
+
         latent_kernels = tuple(kernel.bind(values) for kernel in self.latent_kernels)
-        latent = LatentBasis(latent_kernels, self.latent_inducing, values.get("static_variance"), self.jitter)
+        latent = LatentBasis(latent_kernels, latent_inducing, values.get("static_variance"), jitter)
         kernels = tuple(kernel.bind(values) for kernel in self.wavelength_kernels)
-        parts = (kernels, self.wavelength_inducing, self.locations, self.noise_scale)
-        white = values.get("wavelength_white")
+        parts: tuple[Any, ...] = (kernels, *tensors, wavelength_jitter)
         # A user's own kernel may have a parameter of that name too.
-        if white is not None and self.wavelength_kernels[0].kernel is None:
-            return Process(latent, DetailedBasis(*parts, white=white), self.num_components, values["noise"])
-        return Process(latent, WavelengthBasis(*parts), self.num_components, values["noise"])
+        has_white = "wavelength_white" in values and self.wavelength_kernels[0].kernel is None
+        basis = (
+            DetailedBasis(*parts, white=values["wavelength_white"]) if has_white else WavelengthBasis(*parts)
+        )
+        return Process(latent, basis, self.num_components, values["noise"])
 
     def start_unset_kernels(self) -> None:
         """Give values from the data to the parameters that a user's kernel left at Pyro's default of 1."""

@@ -146,7 +146,7 @@ class WSGPLVM(AnnouncedModule):
             observe: False draws new spectra, as ``Predictive`` should for predictive checks.
         """
         self.announce()
-        process = self.signals()  # the kernels and the noise
+        process = self.signals(precise=integrating())  # the kernels and the noise
         plate, index = self.plate(rows, subsample_size)
         priors = self._row_priors(index, minibatch=index is not None and rows is None)
         values = {}

@@ -369,3 +369,31 @@ def test_render_model_shows_the_generative_story():
     assert set(relations["sample_sample"]["y"]) == {"u", "h", "r"}
     assert {"h", "r", "y"} <= set(relations["plate_sample"]["rows"])
     assert "r -> y" in pyro.render_model(model, render_distributions=True, render_params=True).source
+
+
+@pytest.mark.parametrize("handler", [poutine.do, poutine.condition])
+@pytest.mark.parametrize("name", ["r", "conditions"])
+def test_a_fixed_value_overrules_the_known_entries(handler, name):
+    model = make_model(conditions=np.arange(7.0))
+    value = model.weights.new_tensor([0.5, 0.25, 0.25] if name == "r" else [2.0]).expand(7, -1)
+    spectra = site(handler(model, data={name: value}), "y", observe=False)["fn"]
+    assert_close(spectra.r if name == "r" else spectra.h[:, 2:], value)
+
+
+def test_conditioning_labelled_rows_relabels_them_under_both_objectives():
+    prior = dist.Dirichlet(torch.tensor([2.0, 3.0, 4.0]))
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), 7)
+    model, guide = make_pair(weight_prior=prior)
+    relabelled, its_guide = make_pair(weights, weight_prior=prior)
+    relabelled.signals = model.signals
+    its_guide.families["h"] = guide.families["h"]
+    conditioned = poutine.condition(model, {"r": torch.tensor(weights)})
+    expected = bound(relabelled, its_guide)
+    assert bound(conditioned, guide) == pytest.approx(expected, rel=1e-12)
+    assert_averages_to(stock_bound(conditioned, poutine.block(its_guide, hide=["r"])), expected)
+
+
+def test_a_guide_of_the_users_own_cannot_move_the_known_entries():
+    model = make_model()
+    drawn = poutine.trace(lambda: pyro.sample("r", dist.Dirichlet(torch.ones(7, 3).double()))).get_trace()
+    assert_close(site(poutine.replay(model, trace=drawn), "y")["fn"].r[:4], model.weights[:4])
