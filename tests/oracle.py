@@ -67,13 +67,16 @@ class DenseGP:
 
     def _latent_parts(self, c, h):
         """Covariances along the latent axis: among inducing values, from h to them, and of h with itself."""
-        among, cross, own = [], [], np.zeros(len(h))
+        among = []
+        cross = []
+        own = np.zeros(len(h))
         if self.static_variance is not None:
             among.append([[self.static_variance]])
             cross.append(np.full((len(h), 1), self.static_variance))
             own += self.static_variance
         if self.latent_kernels:
-            kernel, z = self.latent_kernels[c], self.latent_inducing
+            kernel = self.latent_kernels[c]
+            z = self.latent_inducing
             among.append(kernel(z, z))
             cross.append(kernel(h, z))
             own += kernel(h[:1], h[:1])[0, 0]  # the kernels above are stationary
@@ -81,8 +84,11 @@ class DenseGP:
 
     def covariances(self, h):
         """K_uu, cov(f_c(h_q, lambda_j), u) as Q x M x C x U, and var f_c(h_q, lambda_j) as Q x M x C."""
-        blocks, crosses, own = [], [], []
-        v, x = self.wavelength_inducing, self.wavelengths
+        blocks = []
+        crosses = []
+        own = []
+        v = self.wavelength_inducing
+        x = self.wavelengths
         for c, kernel in enumerate(self.wavelength_kernels):
             among, cross, variance = self._latent_parts(c, h)
             blocks.append(np.kron(among, kernel(v, v)))
@@ -131,7 +137,8 @@ class DenseGP:
         """The mean and variance (n x M) of the mixed signal at exact weights and latents."""
         k_uu, _, xi1, xi2 = sums
         _, k_fu, k_ff = self.covariances(h)
-        cross, prior = np.einsum("nc,njcu->nju", r, k_fu), np.einsum("nc,njc->nj", r**2, k_ff)
+        cross = np.einsum("nc,njcu->nju", r, k_fu)
+        prior = np.einsum("nc,njc->nj", r**2, k_ff)
         inverse = np.linalg.inv(k_uu + xi2 / self.noise_variance)
         explained = np.einsum("nju,uv,njv->nj", cross, np.linalg.inv(k_uu) - inverse, cross)
         return cross @ inverse @ xi1 / self.noise_variance, prior - explained

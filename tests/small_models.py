@@ -9,7 +9,9 @@ from pyro.infer import Trace_ELBO
 
 import pyro_wsgplvm as ws
 
-ROWS, KNOWN, COMPONENTS = 7, 4, 3
+ROWS = 7
+KNOWN = 4
+COMPONENTS = 3
 WAVELENGTHS = np.array([0.2, 1.1, 1.7, 3.0, 3.8])
 SMOOTH = {"wavelengths": WAVELENGTHS, "num_wavelength_inducing": 3}
 VARIANTS = [pytest.param({}, id="independent"), pytest.param(SMOOTH, id="smooth")]

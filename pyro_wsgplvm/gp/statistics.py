@@ -64,8 +64,7 @@ def summarise(process: Process, rows: RowMoments, spectra: Tensor | Observations
     """Add up the rows exactly. ``spectra`` is n x M in the data's units, NaN where missing, or prepared."""
     if isinstance(spectra, Tensor):
         spectra = Observations.of(process.wavelength, spectra, ChannelBlocks.of(spectra))
-    if rows.weight_mean.dtype != spectra.values.dtype:
-        rows = RowMoments(*(moment.to(spectra.values) for moment in rows))
+    rows = RowMoments(*(moment.to(spectra.values) for moment in rows))
     grams, projection, prior_variances = _row_sums(process, rows, spectra)
     gaps = None
     if spectra.blocks is not None:

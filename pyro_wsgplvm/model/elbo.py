@@ -89,7 +89,7 @@ class _Estimate:
         """Return the terms of one WSGPLVM's own sites."""
         likelihood = unmixing.likelihood
         rows = unmixing.rows()
-        moments, method = row_moments(likelihood.model, rows, self.num_draws)
+        moments, method = row_moments(likelihood.model, rows, self.num_draws, torch.float64)
         drawn = needs_weight_draws(likelihood.model, rows["r"])
         self.methods[f"{unmixing.prefix}r moments"] = MONTE_CARLO if drawn else method
         self._check_draws(unmixing, rows, moments)

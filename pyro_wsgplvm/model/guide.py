@@ -144,7 +144,7 @@ class WSGPLVMGuide(AnnouncedModule):
         """Return the sums through which these rows inform q(u). None is all rows."""
         model = self.model
         sites = self.distributions(index)
-        moments, _ = row_moments(model, sites, SUMMARY_DRAWS)
+        moments, _ = row_moments(model, sites, SUMMARY_DRAWS, process.noise.dtype)
         spectra = model.prepared.whole(process.wavelength, model.spectra, index)
         return row_statistics(model, process, sites["r"], moments, spectra, INTERACTION_DRAWS)
 

@@ -23,10 +23,14 @@ MONTE_CARLO = "monte carlo"
 
 
 def row_moments(
-    model: WSGPLVM, sites: Mapping[str, Pinned | Tensor], num_draws: int
+    model: WSGPLVM, sites: Mapping[str, Pinned | Tensor], num_draws: int, dtype: torch.dtype | None = None
 ) -> tuple[RowMoments, str]:
-    """Return the moments of the weights and of all the latent kernel's inputs, and how they were found."""
+    """Return the moments of the weights and of all the latent kernel's inputs, and how they were found.
+
+    ``dtype`` is that of the weights' moments, by default the model's.
+    """
     mean, covariance, method = _weight_moments(sites["r"], num_draws)
+    mean = mean if dtype is None else mean.to(dtype)
     second = mean[:, :, None] * mean[:, None]
     if covariance is not None:
         second = second + covariance
@@ -96,7 +100,7 @@ def row_statistics(
     assert isinstance(weights, Pinned)
     certain = weights.known.all(1)
     draws = weights.rsample((num_draws,))[:, ~certain].flatten(0, 1)
-    r = torch.cat([weights.given[certain], draws])
+    r = torch.cat([weights.given[certain], draws]).to(moments.weight_mean)
     source = torch.cat([certain.nonzero()[:, 0], (~certain).nonzero()[:, 0].repeat(num_draws)])
     shares = r.new_full((len(source), 1), 1 / num_draws).masked_fill(certain[source, None], 1)
 

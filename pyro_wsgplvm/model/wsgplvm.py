@@ -186,7 +186,7 @@ class WSGPLVM(AnnouncedModule):
     def given(self, site: str) -> Tensor:
         """Return the exactly known entries of ``h``, ``conditions`` or ``r`` in all N rows, NaN elsewhere."""
         if site == "h":
-            return self.spectra.new_full((self.spectra.shape[0], self.latent_dim), torch.nan)
+            return self.spectra.new_full((), torch.nan).expand(self.spectra.shape[0], self.latent_dim)
         if site != "r":
             return self.conditions
         if self.weights_std is None:

@@ -31,9 +31,11 @@ def collapsed(guide):
 
 def _rbf_expectations(kernel, inducing, loc, variance):
     """For each row: N x points, and N x points x points."""
-    width, gap = kernel.lengthscale**2, inducing[:, None] - inducing
+    width = kernel.lengthscale**2
+    gap = inducing[:, None] - inducing
     first = (loc[:, None] - inducing) ** 2 / (width + variance[:, None]) + (variance / width).log1p()[:, None]
-    offsets, spread = loc[:, None, None] - (inducing[:, None] + inducing) / 2, variance[:, None, None]
+    offsets = loc[:, None, None] - (inducing[:, None] + inducing) / 2
+    spread = variance[:, None, None]
     second = gap**2 / (2 * width) + 2 * offsets**2 / (width + 2 * spread) + (2 * spread / width).log1p()
     return kernel.variance * (-first.sum(-1) / 2).exp(), kernel.variance**2 * (-second.sum(-1) / 2).exp()
 
@@ -48,9 +50,14 @@ def dense(guide, *, each_row):
     ``each_row`` forms every row's dense xi_2 and sums them. Otherwise the rows are summed before the
     Kronecker product, which already uses half of the structure.
     """
-    model, process, sites = guide.model, guide.process(), guide.distributions()
+    model = guide.model
+    process = guide.process()
+    sites = guide.distributions()
     (mean, second, loc, variance), _ = row_moments(guide.model, sites, 2)
-    latent, smooth, y, noise = process.latent, process.wavelength, model.spectra, process.noise**2
+    latent = process.latent
+    smooth = process.wavelength
+    y = model.spectra
+    noise = process.noise**2
     psi1, psi2 = _rbf_expectations(latent.kernels[0], latent.inducing, loc, variance)
     across = smooth.kernels[0](smooth.locations, smooth.inducing)
     rows = torch.einsum("ncd,nlm->ncldm", second, psi2).flatten(3).flatten(1, 2)
@@ -82,7 +89,8 @@ def gpy_twin(guide):
     import GPy
 
     posterior = ws.Posterior(guide.model, guide)
-    values, inducing = posterior.parameters, guide.model.signals.latent_inducing.detach().numpy()
+    values = posterior.parameters
+    inducing = guide.model.signals.latent_inducing.detach().numpy()
     dimensions = inducing.shape[1]
     twin = GPy.models.BayesianGPLVM(
         guide.model.spectra.numpy(),
@@ -105,7 +113,8 @@ def gpy_twin(guide):
 
 def side_by_side(title, steps, rounds):
     """Medians. The methods take turns, and a fast one runs several times in its turn."""
-    bounds, times = {name: step() for name, step in steps.items()}, {name: [] for name in steps}
+    bounds = {name: step() for name, step in steps.items()}
+    times = {name: [] for name in steps}
     for _ in range(rounds):
         for name, step in steps.items():
             turn = time.perf_counter()
@@ -128,7 +137,8 @@ def side_by_side(title, steps, rounds):
 def main():
     parser = reporting.parser(__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    options, lines = parser.parse_args(), []
+    options = parser.parse_args()
+    lines = []
     torch.set_num_threads(1)
     for name in ("wulfert", "rock", "oil_flow"):
         data, divisions = splits.load(name, options.data)

@@ -20,7 +20,8 @@ from pyro_wsgplvm.gp.wavelengths import DetailedBasis, WavelengthBasis
 LATENT = [(1.3, [1.2, 1.7]), (0.7, [1.6, 1.3])]
 WAVELENGTH = [(1.0, [1.1]), (1.4, [1.6])]
 LATENT_INDUCING = np.array([[-1.0, -0.8], [1.2, -0.6], [0.1, 1.1]])
-WAVELENGTHS, WAVELENGTH_INDUCING = np.array([[0.3], [1.0], [2.4], [3.1]]), np.array([[0.0], [1.7], [3.3]])
+WAVELENGTHS = np.array([[0.3], [1.0], [2.4], [3.1]])
+WAVELENGTH_INDUCING = np.array([[0.0], [1.7], [3.3]])
 # The numbers of distinct latent and wavelength kernels, and whether there is a static part.
 STRUCTURES = [
     (latent, wavelength, static)
@@ -71,7 +72,8 @@ def make_process(structure, quadrature=False, make=tensor):
 
 def make_rows(structure, count=5):
     """Spectra, the weights' two moments, and the latents' means and standard deviations."""
-    rng, inputs = np.random.default_rng(1), 2 if structure[0] else 0
+    rng = np.random.default_rng(1)
+    inputs = 2 if structure[0] else 0
     return (
         rng.normal(size=(count, 4)),
         *oracle.dirichlet_moments(rng.uniform(1, 5, (count, 2))),
@@ -97,10 +99,12 @@ class Leaves(list):
 
 def assert_gradients_match_differences(function):
     """Along a random direction in each tensor that ``function`` makes."""
-    leaves, rng = Leaves(), np.random.default_rng(0)
+    leaves = Leaves()
+    rng = np.random.default_rng(0)
     slopes = torch.autograd.grad(function(leaves), leaves, allow_unused=True, materialize_grads=True)
     for position, slope in enumerate(slopes):
-        direction, ends = tensor(rng.normal(size=slope.shape)), []
+        direction = tensor(rng.normal(size=slope.shape))
+        ends = []
         for step in (1e-6, -1e-6):
             moved = [
                 leaf.detach() + (step * direction if i == position else 0) for i, leaf in enumerate(leaves)
@@ -112,7 +116,8 @@ def assert_gradients_match_differences(function):
 @structures
 @both_routes
 def test_data_term_matches_the_oracle(structure, quadrature):
-    process, rows = make_process(structure, quadrature), make_rows(structure)
+    process = make_process(structure, quadrature)
+    rows = make_rows(structure)
     expected = dense_gp(structure).data_term(*rows)
     assert data_term(process, sums(process, rows)).item() == pytest.approx(expected, rel=1e-8)
 
@@ -181,7 +186,8 @@ def test_any_other_inducing_posterior_is_worse(wavelength):
     structure = (1, wavelength, False)
     process = make_process(structure)
     totals = sums(process, make_rows(structure))
-    q, best = optimal_inducing(process, totals), data_term(process, totals)
+    q = optimal_inducing(process, totals)
+    best = data_term(process, totals)
     assert_close(data_term(process, totals, q), best)
     for change in (0.97, 1.03):
         assert data_term(process, totals, replace(q, loc=change * q.loc)) < best
@@ -203,9 +209,13 @@ def test_inducing_posterior_agrees_with_a_dense_normal(channels):
 
 @structures
 def test_signal_moments_match_the_oracle(structure):
-    process, rows, dense = make_process(structure), make_rows(structure), dense_gp(structure)
-    q, dense_sums = optimal_inducing(process, sums(process, rows)), dense.sums(*rows, order=20)
-    r, h = np.array([[1.0, 0.0], [0.3, 0.7], [-0.5, 2.0]]), 1.5 * rows[3][:3]
+    process = make_process(structure)
+    rows = make_rows(structure)
+    dense = dense_gp(structure)
+    q = optimal_inducing(process, sums(process, rows))
+    dense_sums = dense.sums(*rows, order=20)
+    r = np.array([[1.0, 0.0], [0.3, 0.7], [-0.5, 2.0]])
+    h = 1.5 * rows[3][:3]
     mean, variance = signal_moments(process, q, tensor(r), tensor(h))
     np.testing.assert_allclose([mean, variance], dense.predict(dense_sums, r, h), atol=1e-7)
     assert_close(total_variance(process, q, tensor(r), tensor(h)), variance.sum(1))
@@ -221,9 +231,11 @@ def test_signal_moments_match_the_oracle(structure):
 @pytest.mark.parametrize("structure", [(1, 0, False), (2, 0, True)], ids=str)
 @both_routes
 def test_feature_slopes_match_autograd(structure, quadrature):
-    basis, h = make_process(structure, quadrature).latent, tensor(make_rows(structure)[3])
+    basis = make_process(structure, quadrature).latent
+    h = tensor(make_rows(structure)[3])
     both = basis.features_and_slopes(h)
-    features, slopes = both[:, 0], both[:, 1:]
+    features = both[:, 0]
+    slopes = both[:, 1:]
     assert_close(features, basis.features(h))
     jacobian = torch.autograd.functional.jacobian(lambda x: basis.features(x).sum(0), h)
     assert_close(slopes, jacobian.permute(2, 3, 0, 1))
@@ -289,7 +301,8 @@ def test_gaps_are_left_out(channels, scaled):
     rows = gappy_rows()
     totals = sums(process, rows)
     q = optimal_inducing(process, totals)
-    r, h = rows[1][:2], rows[3][:2]
+    r = rows[1][:2]
+    h = rows[3][:2]
     mean, _ = signal_moments(process, q, tensor(r), tensor(h))
     np.testing.assert_allclose(mean, dense.predict(dense.sums(*rows, 20), r, h)[0], atol=1e-7)
 
@@ -325,7 +338,8 @@ def test_the_statistics_of_rows_with_gaps_add_and_subtract():
         spectra = Observations.of(process.wavelength, tensor(rows[0][index]), blocks)
         return sums(process, (spectra, *(values[index] for values in rows[1:])))
 
-    first, rest = part(slice(2)), part(slice(2, None))
+    first = part(slice(2))
+    rest = part(slice(2, None))
     whole = sums(process, rows)
     assert_close(data_term(process, first + rest), data_term(process, whole))
     assert_close(data_term(process, whole - first), data_term(process, rest))
@@ -348,7 +362,8 @@ def test_detail_is_kept_at_the_channels_and_uncertain_between_them(grid):
     process, dense = channel_case("detailed", False, grid=grid)
     rows = make_rows((1, 0, True))
     q = optimal_inducing(process, sums(process, rows))
-    r, h = rows[1][:2], rows[3][:2]
+    r = rows[1][:2]
+    h = rows[3][:2]
     places = np.array([[-1.0], WAVELENGTHS[2], [1.9], WAVELENGTHS[0]])
     smooth = oracle.projected(oracle.rbf(*WAVELENGTH[0]), grid)
     elsewhere = replace(dense, wavelengths=places, unexplained=1 - np.diag(smooth(places, places)))

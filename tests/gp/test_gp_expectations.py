@@ -14,8 +14,10 @@ from pyro_wsgplvm.gp.process import LatentBasis
 from pyro_wsgplvm.gp.psi import PsiStatistics
 
 rng = np.random.default_rng(0)
-INDUCING, LOC = torch.tensor(rng.normal(size=(4, 2))), torch.tensor(rng.normal(size=(5, 2)))
-VARIANCE, WEIGHTS = torch.tensor(rng.uniform(0.05, 0.6, (5, 2))), torch.tensor(rng.normal(size=(5, 3)))
+INDUCING = torch.tensor(rng.normal(size=(4, 2)))
+LOC = torch.tensor(rng.normal(size=(5, 2)))
+VARIANCE = torch.tensor(rng.uniform(0.05, 0.6, (5, 2)))
+WEIGHTS = torch.tensor(rng.normal(size=(5, 3)))
 SETTINGS = [(1.3, [0.9, 1.7]), (0.6, [1.4, 1.1])]
 KERNELS = [RBF(*(torch.tensor(np.array(part)) for part in setting)) for setting in SETTINGS]
 
@@ -28,7 +30,8 @@ def on_grid(setting, row):
 @pytest.mark.parametrize("dimensions", [1, 2])
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 def test_rbf_keeps_its_digits_far_from_the_origin(dimensions, offset):
-    x, z = LOC[:, :dimensions] + offset, INDUCING[:, :dimensions] + offset
+    x = LOC[:, :dimensions] + offset
+    z = INDUCING[:, :dimensions] + offset
     kernel = RBF(KERNELS[0].variance, KERNELS[0].lengthscale[:dimensions])
     expected = oracle.rbf(1.3, kernel.lengthscale.numpy())(x.numpy(), z.numpy())
     np.testing.assert_allclose(kernel(x, z), expected, rtol=1e-12)
@@ -49,7 +52,8 @@ def test_expected_kernel_matches_quadrature():
 def test_expected_products_match_quadrature(other):
     expected = 0
     for row, weights in enumerate(WEIGHTS.numpy()):
-        (left, mass), (right, _) = on_grid(SETTINGS[0], row), on_grid(SETTINGS[other], row)
+        left, mass = on_grid(SETTINGS[0], row)
+        right, _ = on_grid(SETTINGS[other], row)
         expected += np.einsum("p,q,ql,qm->plm", weights, mass, left, right)
     found = expected_products(KERNELS[0], KERNELS[other], INDUCING, LOC, VARIANCE, WEIGHTS)
     np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -57,7 +61,8 @@ def test_expected_products_match_quadrature(other):
 
 @pytest.mark.parametrize("other", [0, 1], ids=["one kernel", "two kernels"])
 def test_without_variance_the_expectations_are_kernel_values(other):
-    left, right = KERNELS[0](LOC, INDUCING), KERNELS[other](LOC, INDUCING)
+    left = KERNELS[0](LOC, INDUCING)
+    right = KERNELS[other](LOC, INDUCING)
     assert_close(expected_kernel(KERNELS[0], INDUCING, LOC, 0 * VARIANCE), left)
     assert_close(
         expected_products(KERNELS[0], KERNELS[other], INDUCING, LOC, 0 * VARIANCE, WEIGHTS),

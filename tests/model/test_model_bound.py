@@ -28,7 +28,8 @@ from small_models import (
 import pyro_wsgplvm as ws
 
 rng = np.random.default_rng(2)
-LOC, SCALE = rng.normal(size=(7, 2)), rng.uniform(0.2, 0.4, (7, 2))
+LOC = rng.normal(size=(7, 2))
+SCALE = rng.uniform(0.2, 0.4, (7, 2))
 ALPHA = rng.uniform(1.0, 6.0, (7, 3))
 LATENT_INDUCING = np.array([[-1.0, -0.8], [1.2, -0.6], [0.1, 1.1]])
 WAVELENGTH_INDUCING = np.array([[0.0], [1.9], [4.0]])
@@ -78,13 +79,18 @@ def set_normal(family, loc, scale):
 
 def dirichlet_rows(weights, alpha, prior):
     """E r, E r r^T, and the sum over rows of E[log p - log q], for any pattern of known entries."""
-    means, seconds, total = [], [], 0.0
+    means = []
+    seconds = []
+    total = 0.0
     for given, own in zip(weights, alpha, strict=True):
         free = np.isnan(given)
-        mean, covariance = np.nan_to_num(given), np.zeros((len(given),) * 2)
+        mean = np.nan_to_num(given)
+        covariance = np.zeros((len(given),) * 2)
         if free.any():
-            rest, q = 1 - mean.sum(), stats.dirichlet(own[free])
-            mean[free], covariance[np.ix_(free, free)] = rest * q.mean(), rest**2 * q.cov()
+            rest = 1 - mean.sum()
+            q = stats.dirichlet(own[free])
+            mean[free] = rest * q.mean()
+            covariance[np.ix_(free, free)] = rest**2 * q.cov()
             total += q.entropy() + (free.sum() - 1) * np.log(rest)
         means.append(mean)
         seconds.append(covariance + np.outer(mean, mean))
@@ -208,9 +214,12 @@ def test_logged_conditions_are_exact_latent_inputs(kernel):
     options = {"latent_dim": 1, "conditions": logged} | ({"latent_kernel": kernel} if kernel else {})
     model, guide = make_case(**options)
     set_normal(guide.families["conditions"], LOC[:, 1:], SCALE[:, 1:])
-    standard, seen = (logged - np.nanmean(logged)) / np.nanstd(logged), ~np.isnan(logged)
-    loc, scale = LOC.copy(), SCALE.copy()
-    loc[seen, 1], scale[seen, 1] = standard[seen], 0
+    standard = (logged - np.nanmean(logged)) / np.nanstd(logged)
+    seen = ~np.isnan(logged)
+    loc = LOC.copy()
+    scale = SCALE.copy()
+    loc[seen, 1] = standard[seen]
+    scale[seen, 1] = 0
     dense = dense_gp(options, kernel and [oracle.cauchy(1.5, 2.0)] * 3)
     expected = dense_bound(dense, loc=loc, scale=scale) + stats.norm.logpdf(standard[seen]).sum()
     assert bound(model, guide) == pytest.approx(expected, rel=1e-8)
@@ -218,7 +227,8 @@ def test_logged_conditions_are_exact_latent_inputs(kernel):
 
 def test_partly_known_rows_share_out_the_remainder():
     weights = known_weights()
-    weights[4, 0], weights[5, 2] = 0.25, 0.6
+    weights[4, 0] = 0.25
+    weights[5, 2] = 0.6
     assert bound(*make_case(weights)) == pytest.approx(dense_bound(dense_gp({}), weights), rel=1e-8)
 
 
@@ -231,7 +241,8 @@ def test_missing_channels_are_left_out():
 
 @pytest.mark.parametrize("options", VARIANTS)
 def test_some_rows_alone_are_a_model_of_those_rows(options):
-    y, rows = spectra(), [5, 0, 2, 1]
+    y = spectra()
+    rows = [5, 0, 2, 1]
     y[[1, 3, 5], [0, 1, 2]] = np.nan
     prior = torch.tensor(ALPHA)
     model, guide = make_pair(y=y, weight_prior=dist.Dirichlet(prior), **options)
@@ -255,8 +266,10 @@ def test_some_rows_alone_are_a_model_of_those_rows(options):
     ids=["static", "conditions", "general kernels"],
 )
 def test_every_gradient_matches_finite_differences(options):
-    y, weights = spectra(), known_weights()
-    y[2, 1], weights[4, 0] = np.nan, 0.3
+    y = spectra()
+    weights = known_weights()
+    y[2, 1] = np.nan
+    weights[4, 0] = 0.3
     assert_gradients_match_differences(*make_pair(weights, y, **options))
 
 
@@ -273,7 +286,9 @@ def test_a_known_zero_amount_is_scored_alike_whatever_the_other_rows_hold():
 def assert_gradients_match_differences(model, guide):
     parameters = dict([*model.named_parameters("model"), *guide.named_parameters("guide")])
     for name, slope in gradients(model, guide).items():
-        start, direction, ends = parameters[name].data, torch.randn_like(slope), []
+        start = parameters[name].data
+        direction = torch.randn_like(slope)
+        ends = []
         for step in (1e-5, -1e-5):
             parameters[name].data = start + step * direction
             ends.append(bound(model, guide))
@@ -300,7 +315,8 @@ def unpack(case):
 @pytest.mark.parametrize("case", reference_cases())
 def test_the_oracle_gives_the_reference_values(case):
     arrays, latent, along = unpack(case)
-    channels, smooth = np.arange(arrays["spectra"].shape[1]), "wavelengths" in arrays
+    channels = np.arange(arrays["spectra"].shape[1])
+    smooth = "wavelengths" in arrays
     dense = oracle.DenseGP(
         [oracle.rbf(*own) for own in latent],
         [oracle.rbf(*own) if smooth else oracle.white for own in along],
@@ -320,10 +336,8 @@ def test_the_oracle_gives_the_reference_values(case):
 @pytest.mark.parametrize("case", reference_cases())
 def test_the_package_gives_the_reference_values(case):
     arrays, latent, along = unpack(case)
-    known, family = (
-        arrays["known_weights"],
-        {"dirichlet": dist.Dirichlet}.get(case["family"], dist.OneHotCategorical),
-    )
+    known = arrays["known_weights"]
+    family = {"dirichlet": dist.Dirichlet}.get(case["family"], dist.OneHotCategorical)
 
     def own_kernels(settings):
         made = [pyro_kernel(kernels.RBF, *own) for own in settings]

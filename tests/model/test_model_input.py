@@ -11,7 +11,8 @@ from small_models import VARIANTS, WAVELENGTHS, bound, gradients, known_weights,
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.memory import TooLargeError
 
-Y, R = spectra(), known_weights()
+Y = spectra()
+R = known_weights()
 ON_AXIS = {"wavelengths": WAVELENGTHS}
 
 
@@ -111,12 +112,14 @@ def read_only(array):
     [np.float32, np.int64, read_only, np.asfortranarray, pd.DataFrame, torch.tensor, np.ndarray.tolist],
 )
 def test_any_kind_of_table_gives_the_same_bound(convert):
-    y, r = np.round(10 * Y), np.eye(3)[np.arange(7) % 3]
+    y = np.round(10 * Y)
+    r = np.eye(3)[np.arange(7) % 3]
     assert bound(*start(convert(y), convert(r), **ON_AXIS)) == bound(*start(y, r, **ON_AXIS))
 
 
 def test_dataframes_lend_their_names_and_input_is_copied():
-    y, index = Y.copy(), list("abcdefg")
+    y = Y.copy()
+    index = list("abcdefg")
     model, _ = start(pd.DataFrame(y, index, copy=False), pd.DataFrame(R, index, ["fat", "water", "ash"]))
     y[:] = 0
     assert (model.names.samples, model.names.components) == (index, ["fat", "water", "ash"])
@@ -159,7 +162,8 @@ def test_awkward_data_have_a_finite_bound_and_gradient(name, options):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_the_units_of_the_spectra_shift_the_bound_by_a_constant(unit, options):
     y = changed(Y, (1, 2), np.nan)
-    plain, scaled = start(y, **options), start(unit * y, **options)
+    plain = start(y, **options)
+    scaled = start(unit * y, **options)
     assert bound(*scaled) + (y.size - 1) * np.log(unit) == pytest.approx(bound(*plain), rel=1e-7)
     torch.testing.assert_close(gradients(*scaled), gradients(*plain), rtol=1e-5, atol=1e-5)
 
@@ -184,7 +188,8 @@ def test_pyros_kernels_keep_their_digits_in_a_narrow_band_far_from_zero():
 
 
 def test_a_size_without_effect_is_warned_of():
-    spectra, weights = np.eye(4) + 1, np.eye(2)[[0, 1, 0, 1]]
+    spectra = np.eye(4) + 1
+    weights = np.eye(2)[[0, 1, 0, 1]]
     with pytest.warns(UserWarning, match="num_wavelength_inducing has no effect"):
         ws.WSGPLVM(spectra, weights, num_wavelength_inducing=3)
     with pytest.warns(UserWarning, match="num_latent_inducing has no effect"):

@@ -46,7 +46,8 @@ def test_labelled_rows_match_the_oracle():
     weights = two_fractions()[:KNOWN]
     model, guide = make_pair(two_fractions(), latent_dim=1, interactions=True, jitter=0.0)
     q = guide.distributions()["h"].base.base_dist
-    loc, scale = q.loc.detach().numpy()[:KNOWN], q.scale.detach().numpy()[:KNOWN]
+    loc = q.loc.detach().numpy()[:KNOWN]
+    scale = q.scale.detach().numpy()[:KNOWN]
     standard = (weights[:, :1] - weights[:, 0].mean()) / weights[:, 0].std()
     inputs = np.hstack([loc, standard]), np.hstack([scale, 0 * scale])
     data_term = dense_gp(model).data_term(spectra()[:KNOWN], *oracle.exact_moments(weights), *inputs)

@@ -31,8 +31,10 @@ import pyro_wsgplvm as ws
 from pyro_wsgplvm.model.elbo import row_divergence
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments
 
-ANALYTIC, MONTE_CARLO = "analytic", "monte carlo"
-ONES, UNEVEN = torch.ones(3), torch.tensor([0.5, 0.3, 0.2])
+ANALYTIC = "analytic"
+MONTE_CARLO = "monte carlo"
+ONES = torch.ones(3)
+UNEVEN = torch.tensor([0.5, 0.3, 0.2])
 BY_ROW = torch.linspace(0.2, 0.9, 21).reshape(7, 3)
 COVARIANCE = 0.5 * torch.eye(3) + 0.2
 
@@ -90,13 +92,16 @@ def awkward_weights(kind):
     weights = known_weights(kind)
     weights[4, 0] = 0
     if kind in ("simplex", "amounts"):
-        weights[0], weights[3], weights[5, 1] = [0.8, 0.2, 0.0], 0.333, 0.4
+        weights[0] = [0.8, 0.2, 0.0]
+        weights[3] = 0.333
+        weights[5, 1] = 0.4
     return weights
 
 
 def divergence_and_draws(model, guide, name, **arguments):
     """The package's E[log q - log p] for each row, and the mean and error of a plain estimate of it."""
-    q, prior = site(guide, name, **arguments)["fn"], site(model, name, **arguments)["fn"]
+    q = site(guide, name, **arguments)["fn"]
+    prior = site(model, name, **arguments)["fn"]
     with torch.no_grad():
         draws = q.sample((4000,))
         found, _ = row_divergence(q, prior, num_draws=4000)
@@ -136,7 +141,8 @@ def test_the_site_has_the_users_density_and_keeps_known_entries(name):
 def test_analytic_moments_match_draws(name, weights):
     kind, prior, _ = PRIORS[name]
     q = site(make_pair(weights(kind), weight_prior=prior)[1], "r")["fn"]
-    (mean, covariance), (drawn_mean, drawn_covariance) = q.moments(), sample_moments(q.sample((20000,)))
+    mean, covariance = q.moments()
+    drawn_mean, drawn_covariance = sample_moments(q.sample((20000,)))
     assert_close(mean, drawn_mean, rtol=0, atol=0.04 * covariance.max().item() ** 0.5)
     assert_close(covariance, drawn_covariance, rtol=0, atol=0.06 * covariance.max().item())
 
@@ -207,7 +213,8 @@ def test_latent_priors(prior, method):
 
 
 def test_known_rows_inform_a_hierarchical_prior():
-    means, batch = torch.tensor([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]]), torch.arange(40) % 2
+    means = torch.tensor([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
+    batch = torch.arange(40) % 2
 
     def prior():
         with pyro.plate("batches", 2):

@@ -58,9 +58,12 @@ MIXTURE = dist.MixtureSameFamily(
 
 def uncollapsed_bound(model, guide):
     """The exact value of the stock ELBO at a learned q(u)."""
-    inducing, guide.inducing = guide.inducing, None
-    collapsed, process = bound(model, guide), guide.process()
-    guide.inducing, totals = inducing, guide.statistics(process)
+    inducing = guide.inducing
+    guide.inducing = None
+    collapsed = bound(model, guide)
+    process = guide.process()
+    guide.inducing = inducing
+    totals = guide.statistics(process)
     return collapsed + (data_term(process, totals, inducing()) - data_term(process, totals)).item()
 
 
@@ -68,7 +71,8 @@ def uncollapsed_bound(model, guide):
 def test_svi_steps_every_parameter_up_the_bound(options):
     model, guide = make_pair(**options)
     learned = [p for p in (*model.parameters(), *guide.parameters()) if p.requires_grad]
-    before, start = [p.detach().clone() for p in learned], bound(model, guide)
+    before = [p.detach().clone() for p in learned]
+    start = bound(model, guide)
     svi = SVI(model, guide, Adam({"lr": 0.05}), ws.CollapsedELBO())
     assert svi.evaluate_loss() == -start == svi.step()
     assert all((p != old).any() for p, old in zip(learned, before, strict=True))
@@ -78,7 +82,8 @@ def test_svi_steps_every_parameter_up_the_bound(options):
 
 def test_lbfgs_finds_a_stationary_point_through_the_loss_module():
     model, guide = make_pair(latent_dim=0, **SMOOTH)
-    loss, start = ws.CollapsedELBO()(model, guide), bound(model, guide)
+    loss = ws.CollapsedELBO()(model, guide)
+    start = bound(model, guide)
     assert set(loss.parameters()) == {*model.parameters(), *guide.parameters()}
     optimiser = torch.optim.LBFGS(loss.parameters(), max_iter=100, line_search_fn="strong_wolfe")
 
@@ -144,7 +149,8 @@ def test_mean_field_kl_terms_are_analytic():
     model = make_model()
     guide = ws.WSGPLVMGuide(model, collapsed=False)
     for name in ("u", "h", "r"):
-        q, prior = site(guide, name)["fn"], site(model, name)["fn"]
+        q = site(guide, name)["fn"]
+        prior = site(model, name)["fn"]
         draws = q.sample((4000,))
         ratio = (q.log_prob(draws) - prior.log_prob(draws)).detach().reshape(4000, -1).sum(1)
         assert_averages_to(mean_and_error(ratio), torch.distributions.kl_divergence(q, prior).sum().item())
@@ -187,7 +193,8 @@ def test_stock_elbos_train_the_uncollapsed_guide(kind, subsample_size):
     classes = kind is TraceEnum_ELBO
     model = make_model(known_weights("classes"), weight_prior=CLASSES) if classes else make_model()
     guide = shake(ws.WSGPLVMGuide(model, collapsed=False), 0.5)
-    before, start = [p.detach().clone() for p in guide.parameters()], uncollapsed_bound(model, guide)
+    before = [p.detach().clone() for p in guide.parameters()]
+    start = uncollapsed_bound(model, guide)
     svi = SVI(
         model, config_enumerate(guide) if classes else guide, Adam({"lr": 0.03}), kind(max_plate_nesting=1)
     )
@@ -220,13 +227,15 @@ def test_missing_channels_are_left_out_of_the_sampled_likelihood():
 )
 def test_auto_normal_trains_and_keeps_known_entries(kind, options):
     weights = known_weights(kind)
-    weights[0], weights[4, 0] = [0.8, 0.2, 0.0], 0.3
+    weights[0] = [0.8, 0.2, 0.0]
+    weights[4, 0] = 0.3
     model = make_model(weights, **options)
     guide = AutoNormal(model)
     svi = SVI(model, guide, Adam({"lr": 0.1}), Trace_ELBO())
     losses = [svi.step() for _ in range(30)]
     assert np.mean(losses[-5:]) < np.mean(losses[:5]) - 20
-    r, known = guide()["r"].detach().numpy(), ~np.isnan(weights)
+    r = guide()["r"].detach().numpy()
+    known = ~np.isnan(weights)
     np.testing.assert_array_equal(r[known], weights[known])
     assert (r[~known] > 0).all() and np.allclose(r.sum(1), 1) == (kind == "simplex")
 
@@ -240,7 +249,8 @@ def test_in_unconstrained_space_a_row_integrates_to_the_density_of_its_known_ent
     weights = known_weights()
     weights[4, 0] = 0.3
     row = site(make_model(weights, weight_prior=prior), "r", rows=[4])["fn"]
-    axis, transform = torch.arange(-8, 8, 0.4).double(), biject_to(row.support)
+    axis = torch.arange(-8, 8, 0.4).double()
+    transform = biject_to(row.support)
     x = torch.cartesian_prod(axis, axis, axis)[:, None]
     density = (row.log_prob(transform(x)) + transform.log_abs_det_jacobian(x, transform(x))).exp()
     marginal = dist.Beta(2.0, 7.0) if isinstance(prior, dist.Dirichlet) else prior
@@ -261,12 +271,14 @@ def test_other_autoguides_keep_known_rows(family):
 
 
 def test_nuts_finds_the_posterior_of_a_small_problem():
-    y, weights = np.array([[2.0, 0.0], [0.0, 2.0], [1.6, 0.4]]), np.array([[1, 0], [0, 1], [np.nan, np.nan]])
+    y = np.array([[2.0, 0.0], [0.0, 2.0], [1.6, 0.4]])
+    weights = np.array([[1, 0], [0, 1], [np.nan, np.nan]])
     model = make_model(weights, y, latent_dim=0)
     model.signals.hyperparameters.set("static_variance", 2.0)
     shares = torch.linspace(0.005, 0.995, 100).double()
     r = torch.tensor(weights).repeat(100, 1, 1)
-    r[:, 2, 0], r[:, 2, 1] = shares, 1 - shares
+    r[:, 2, 0] = shares
+    r[:, 2, 1] = 1 - shares
     marginal = dist.MultivariateNormal(torch.zeros(3).double(), 2 * r @ r.mT + 0.36 * torch.eye(3))
     exact = marginal.log_prob(torch.tensor(y).T[:, None]).sum(0).softmax(0) @ shares
     mcmc = MCMC(NUTS(model, max_tree_depth=3), num_samples=120, warmup_steps=30, disable_progbar=True)
@@ -320,8 +332,10 @@ def test_predictive_draws_further_sites_one_at_a_time():
 def test_conditioning_on_weights_is_knowing_them():
     weights = known_weights()
     weights[4:] = [[0.2, 0.5, 0.3], [0.6, 0.2, 0.2], [0.1, 0.1, 0.8]]
-    (model, guide), (known, its_guide) = make_pair(), make_pair(weights)
-    known.signals, its_guide.families["h"] = model.signals, guide.families["h"]
+    model, guide = make_pair()
+    known, its_guide = make_pair(weights)
+    known.signals = model.signals
+    its_guide.families["h"] = guide.families["h"]
     conditioned = poutine.condition(model, {"r": torch.tensor(weights)})
     assert bound(conditioned, guide) == pytest.approx(bound(known, its_guide), rel=1e-12)
 
@@ -335,7 +349,8 @@ def test_conditioning_means_the_same_to_both_objectives(name):
     if name == "y":
         model.spectra = value
     else:
-        guide.families["h"].loc.data, guide.families["h"].log_scale.data = value, torch.full_like(value, -20)
+        guide.families["h"].loc.data = value
+        guide.families["h"].log_scale.data = torch.full_like(value, -20)
     assert_averages_to(stock_bound(conditioned, poutine.block(guide, hide=[name])), found)
 
 

@@ -49,7 +49,8 @@ def test_twins_train_apart_and_alike(twin, options):
         "pickled": lambda: pickle.loads(pickle.dumps(first)),
     }[twin]()
     assert second[1].model is second[0]
-    start, losses = bound(*first), train(*first)
+    start = bound(*first)
+    losses = train(*first)
     trained = bound(*first)
     assert bound(*second) == start < trained
     assert train(*second) == losses
@@ -84,7 +85,8 @@ def test_cloudpickle_carries_closures(collapsed):
 
 
 def test_state_dicts_restore_a_fit():
-    trained, fresh = make_pair(**SMOOTH), make_pair(**SMOOTH)
+    trained = make_pair(**SMOOTH)
+    fresh = make_pair(**SMOOTH)
     train(*trained)
     for source, target in zip(trained, fresh, strict=True):
         target.load_state_dict(source.state_dict())
