@@ -26,8 +26,8 @@ def data_term(process: Process, statistics: Statistics, q: InducingPosterior | N
     """Return the data term at the best q(u), or at ``q`` if that is given. Missing entries are left out.
 
     The bound is flat in q(u) at its optimum, so first derivatives are exact with q(u) held constant.
-    For smooth signals with gaps, the spread of q(u) is charged as if the rows were complete. That keeps
-    the Kronecker form, and can only lower the bound.
+    Under a shared wavelength kernel, the spread of q(u) is charged as if only whole rows and channels were
+    missing. That keeps the Kronecker form, and can only lower the bound.
     """
     if q is not None:
         spread = _signal_spread(process, statistics, q) / (2 * process.noise_variance)

@@ -4,6 +4,7 @@ The expected log likelihood is quadratic in u. Without gaps the best q(u) has th
 I + B (x) W^T W / sigma^2, which the eigenvectors of the two factors make diagonal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -150,11 +151,11 @@ def _independent_with_gaps(
 def smooth_optimum(process: Process, statistics: Statistics) -> Optimum:
     """Find the best q(u) for a basis with wavelength kernels."""
     process.wavelength.fill_caches()
-    solve = _kronecker_optimum if len(process.wavelength.kernels) == 1 else _dense_optimum
-    optimum = solve(process, statistics)
+    if len(process.wavelength.kernels) > 1:
+        return _dense_optimum(process, statistics)
     if statistics.gaps is None:
-        return optimum
-    return optimum._replace(q=_with_gaps(process, statistics, statistics.gaps, optimum.q))
+        return _kronecker_optimum(process, statistics)
+    return _kronecker_optimum_with_gaps(process, statistics, statistics.gaps)
 
 
 def _kronecker_optimum(process: Process, statistics: Statistics) -> Optimum:
@@ -169,11 +170,43 @@ def _kronecker_optimum(process: Process, statistics: Statistics) -> Optimum:
     return Optimum(q, 0.5 * precision.log().sum(0) @ q.multiplicity)
 
 
+def _kronecker_optimum_with_gaps(process: Process, statistics: Statistics, gaps: GapStatistics) -> Optimum:
+    """The log determinant treats an entry as observed unless its whole row or channel is missing."""
+    basis = process.wavelength
+    noise_variance = process.noise_variance
+    row_values, left = torch.linalg.eigh(statistics.gram)
+    seen = gaps.blocks.spread(gaps.prior_variance.sum(1, True))[0] > 0
+    column_values, counts = basis.eigenvalues_within(seen)
+    log_precision = torch.log1p(row_values.clamp_min(0)[:, None] * column_values / noise_variance)
+
+    with torch.no_grad():
+        left = left.detach()
+        precisions = _observed_curvature(gaps, left) / noise_variance
+        covariances = basis.posterior_covariances(precisions)
+        loc = _conjugate_gradients(
+            multiply=lambda u: u + curvature_times(process, statistics, u) / noise_variance,
+            precondition=lambda residual: left @ covariances(left.T @ residual),
+            target=statistics.projection / noise_variance,
+        )
+        right = basis.axes().vectors
+        variances = basis.level(basis.level(direction_variances(process, right)))
+        curvature = precisions @ variances.T
+        q = InducingPosterior(loc, left, curvature, right, loc.new_zeros(()))
+        q = replace(q, scale=(1 + curvature / q.multiplicity).rsqrt())
+    return Optimum(q, 0.5 * log_precision.sum(0) @ counts)
+
+
 def _dense_optimum(process: Process, statistics: Statistics) -> Optimum:
     """A wavelength kernel for each component breaks the Kronecker form, so u is one long column."""
-    matrix = process.wavelength.levelled_matrix
-    blocks = statistics.gram.reshape(len(matrix), process.latent.size, len(matrix), -1)
-    dense = torch.einsum("cfdg,cdlk->cfldgk", blocks, torch.einsum("cjl,djk->cdlk", matrix, matrix))
+    features = process.wavelength.levelled_matrix.mT
+    if statistics.gaps is None:
+        grams = statistics.gram[None]
+        features = features[:, None]
+    else:
+        grams = statistics.gaps.gram
+        features = statistics.gaps.blocks.split(features)
+    grams = grams.reshape(len(grams), len(features), process.latent.size, len(features), -1)
+    dense = torch.einsum("bcfdg,bcdlk->cfldgk", grams, torch.einsum("cblj,dbkj->bcdlk", features, features))
     factor = precision_factor(dense.flatten(3).flatten(0, 2), process.noise_variance)
     with torch.no_grad():
         q = _from_factor(factor, statistics.projection.reshape(-1, 1) / process.noise_variance)
@@ -192,35 +225,24 @@ def curvature_times(process: Process, statistics: Statistics, u: Tensor) -> Tens
     return process.project(statistics.gram @ basis.level(process.loadings(u)))
 
 
-@torch.no_grad()
-def _with_gaps(
-    process: Process, statistics: Statistics, gaps: GapStatistics, complete: InducingPosterior
-) -> InducingPosterior:
-    """Solve for the mean by conjugate gradients, with the covariance as the preconditioner."""
-    noise_variance = process.noise_variance
-    q = complete
-    if q.right is not None:
-        variances = direction_variances(process, q.right) / process.wavelength.relative_noise.square()
-        curvature = _observed_curvature(gaps, q.left) @ variances.T / q.multiplicity
-        q = replace(q, scale=(1 + curvature / noise_variance).rsqrt())
-
-    def precondition(residual: Tensor) -> Tensor:
-        return q.covariance_times(residual.reshape(q.loc.shape)).reshape(residual.shape)
-
-    residual = statistics.projection / noise_variance
-    loc = torch.zeros_like(residual)
+def _conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
+) -> Tensor:
+    """Solve multiply(x) = target, where ``precondition`` is close to the inverse of ``multiply``."""
+    solution = torch.zeros_like(target)
+    residual = target
     direction = precondition(residual)
     gain = (residual * direction).sum()
     enough = SOLVER_TOLERANCE * torch.finfo(gain.dtype).eps * gain
     for _ in range(MOST_SOLVER_STEPS):
         if not gain > enough:
             break
-        change = direction + curvature_times(process, statistics, direction) / noise_variance
+        change = multiply(direction)
         step = gain / (direction * change).sum()
-        loc = loc + step * direction
+        solution = solution + step * direction
         residual = residual - step * change
         preconditioned = precondition(residual)
         previous = gain
         gain = (residual * preconditioned).sum()
         direction = preconditioned + gain / previous * direction
-    return replace(q, loc=loc.reshape(q.loc.shape))
+    return solution

@@ -1,5 +1,6 @@
 """The signals' prior along the wavelengths, as a matrix W from L standard normals to M channels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -106,6 +107,23 @@ class WavelengthBasis:
         values, vectors = torch.linalg.eigh(self._gram)
         return Axes(values, vectors.detach())
 
+    def eigenvalues_within(self, channels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the eigenvalues of the levelled W^T W over a mask of channels, and how often each occurs."""
+        smooth = self.levelled_matrix[0, channels]
+        values = torch.linalg.eigvalsh(smooth.T @ smooth).clamp_min(0)
+        return values, torch.ones_like(values)
+
+    def posterior_covariances(self, precisions: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return what multiplies each row of coefficients (rows x L) by (I + W^T diag(p) W)^-1.
+
+        W is levelled, and p is that row of ``precisions`` (rows x M).
+        """
+        smooth = self.levelled_matrix[0]
+        grams = torch.stack([(smooth.T * precision) @ smooth for precision in precisions])
+        identity = identity_like(grams)
+        roots = torch.linalg.solve_triangular(torch.linalg.cholesky(identity + grams), identity, upper=False)
+        return lambda rows: (roots.mT @ (roots @ rows[:, :, None]))[:, :, 0]
+
     def fill_caches(self) -> None:
         """Compute the cached parts now, before a step without gradients could be the first to ask."""
         if self.kernels:
@@ -136,6 +154,11 @@ class DetailedBasis(WavelengthBasis):
         identity = identity_like(self._gram)
         factor = torch.linalg.cholesky(self.white * identity + self._gram)
         return torch.linalg.solve_triangular(self.white.sqrt() * identity + factor, identity, upper=False)
+
+    @property
+    def _within_span(self) -> Tensor:
+        """N, where W V = V N."""
+        return self.white.sqrt() * identity_like(self._gram) + self._core @ self._gram
 
     def _times_root(self, rows: Tensor, core: Tensor) -> Tensor:
         smooth = self.levelled_matrix[0]
@@ -173,13 +196,31 @@ class DetailedBasis(WavelengthBasis):
             values = torch.cat([values, self.white[None]])
         return Axes(values, vectors)
 
+    def eigenvalues_within(self, channels: Tensor) -> tuple[Tensor, Tensor]:
+        values, counts = super().eigenvalues_within(channels)
+        others = channels.sum(0, True) - len(values)
+        return torch.cat([values + self.white, self.white[None]]), torch.cat([counts, others])
+
+    def posterior_covariances(self, precisions: Tensor) -> Callable[[Tensor], Tensor]:
+        # In the channels, the covariance is that of the white term plus what the smooth features add to it.
+        shrinkage = 1 / (1 + self.white * precisions)
+        of_smooth = super().posterior_covariances(shrinkage * precisions)
+        smooth = self.levelled_matrix[0]
+        inverse_core = torch.linalg.solve(self._within_span, self._core)
+
+        def multiply(rows: Tensor) -> Tensor:
+            channels = shrinkage * (rows - ((rows @ smooth) @ inverse_core) @ smooth.T)  # sqrt(white) W^-T
+            channels = channels + shrinkage * (of_smooth(channels @ smooth) @ smooth.T) / self.white
+            return channels - ((channels @ smooth) @ inverse_core.T) @ smooth.T
+
+        return multiply
+
     def fill_caches(self) -> None:
         _ = self._core, self.explained_variance
 
     def smooth_part(self) -> Tensor:
         """Return V^T W^-T, which maps u to the mean coefficients of the smooth features alone."""
-        within_span = self.white.sqrt() * identity_like(self._gram) + self._core @ self._gram
-        return torch.linalg.solve(within_span.T, self.levelled_matrix[0].T)
+        return torch.linalg.solve(self._within_span.T, self.levelled_matrix[0].T)
 
     def at(self, locations: Tensor) -> WavelengthBasis:
         return _Resampled(self.kernels, self.inducing, locations, jitter=self.jitter, source=self)

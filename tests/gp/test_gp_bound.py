@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pyro_wsgplvm.gp import statistics
+from pyro_wsgplvm.gp import inducing, statistics
 from pyro_wsgplvm.gp.bound import data_term, optimal_inducing, signal_moments, total_variance
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.gp.kernels import RBF
@@ -311,12 +311,22 @@ def test_gaps_are_left_out(channels, scaled):
         return 0.5 * np.linalg.slogdet(k_uu + xi2 / dense.noise_variance)[1]
 
     expected = dense.data_term(*rows)
-    assert data_term(process, totals, q) < expected
-    if channels != "independent":  # the spread of q(u) is charged as if the rows with any data were complete
+    assert data_term(process, totals, q) < expected + 1e-7
+    if channels in ("smooth", "detailed"):  # q(u)'s spread is charged as if rows with any data were complete
         completed = np.where(np.isnan(rows[0]).all(1, keepdims=True), np.nan, np.ones((7, 4)))
         expected += half_log_det(rows[0]) - half_log_det(completed)
         assert data_term(process, totals, q) > expected
     assert data_term(process, totals).item() == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("channels", ["smooth", "detailed"])
+@pytest.mark.parametrize("dead", [[1], [0, 1, 3]], ids=str)
+def test_dead_channels_are_exact_after_one_step_of_the_solver(monkeypatch, channels, dead):
+    monkeypatch.setattr(inducing, "MOST_SOLVER_STEPS", 1)
+    process, dense = channel_case(channels, scaled=True)
+    rows = make_rows((1, 0, True))
+    rows[0][:, dead] = np.nan
+    assert data_term(process, sums(process, rows)).item() == pytest.approx(dense.data_term(*rows), rel=1e-8)
 
 
 @channel_models
