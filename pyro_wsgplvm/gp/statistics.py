@@ -134,16 +134,18 @@ def _chunk_sums(
 
 
 def _projection(process: Process, features: ExpectedFeatures, weights: Tensor, values: Tensor) -> Tensor:
-    """Return sum_i E[z_i] y_i^T W. The weights multiply the narrower of the features and the spectra."""
+    """Return sum_i E[z_i] y_i^T W, with the products in their cheapest order."""
     basis = process.wavelength
-    shared = len(basis.kernels) <= 1 and features.mean.shape[1] == 1
-    narrow = shared and (basis.size if basis.kernels else values.shape[1]) < process.latent.size
-    if narrow:
-        weighted = weights[:, :, None] * basis.project(values[None]).transpose(0, 1)
+    project_first = len(basis.kernels) == 1 and basis.size < process.inducing_shape[0]
+    if project_first:
+        values = basis.project(values[None]).squeeze(0)
+    if features.mean.shape[1] == 1 and values.shape[1] < process.latent.size:
+        weighted = weights[:, :, None] * values[:, None]
         sums = (weighted.flatten(1).T @ features.mean.squeeze(1)).unflatten(0, weighted.shape[1:]).mT
     else:
         design = weights[:, :, None] * features.mean
         sums = (design.flatten(1).T @ values).unflatten(0, design.shape[1:])
     if features.transform is not None:
         sums = features.transform @ sums
-    return sums.flatten(0, 1) if narrow or not basis.kernels else process.project(sums.flatten(0, 1))
+    sums = sums.flatten(0, 1)
+    return process.project(sums) if basis.kernels and not project_first else sums
