@@ -16,7 +16,9 @@ class PreparedSpectra:
     def __init__(self) -> None:
         self._source: tuple[Tensor, int] | None = None  # the spectra, and their count of changes
         self._blocks: ChannelBlocks | None = None
-        self._latest: tuple[list[int] | None, Observations] | None = None
+        self._latest: Observations | None = None
+        self._rows: list[int] | None = None  # of the latest
+        self._noise_scale: Tensor | None = None  # by which the latest were levelled
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies start empty."""
@@ -40,9 +42,15 @@ class PreparedSpectra:
         """Prepare these rows for the bound alone, and keep the result until other rows are asked for."""
         self.blocks(spectra)
         rows = None if index is None else index.tolist()
-        if self._latest is not None and self._latest[0] == rows:
-            return self._latest[1]
+        if self._latest is not None and self._rows == rows and _same(self._noise_scale, basis.noise_scale):
+            return self._latest
         observations = self.whole(basis, spectra, index).reduced(basis)
         if not torch.is_inference_mode_enabled() and not spectra.requires_grad:
-            self._latest = (rows, observations)
+            self._latest = observations
+            self._rows = rows
+            self._noise_scale = None if basis.noise_scale is None else basis.noise_scale.clone()
         return observations
+
+
+def _same(first: Tensor | None, second: Tensor | None) -> bool:
+    return first is second if first is None or second is None else torch.equal(first, second)

@@ -1,5 +1,7 @@
 """What the laboratory knows: each channel's noise, the error of its labels, and where spectra have gaps."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
@@ -119,6 +121,8 @@ def test_the_bound_follows_the_spectra_when_they_change():
     assert bound(model, guide) != before
     model.spectra = torch.tensor(y)
     assert bound(model, guide) == before
+    model.signals.noise_scale = torch.linspace(1, 2, 12).double()
+    assert bound(model, guide) == bound(*copy.deepcopy((model, guide))) != before
 
 
 def shifting_peaks(noise=0.01):
