@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.model.guide import WSGPLVMGuide
     from pyro_wsgplvm.model.moments import register_moments
     from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+    from pyro_wsgplvm.prediction.calibration.screening import SuspectRowsWarning
+    from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
     from pyro_wsgplvm.preprocessing import snv, trim
     from pyro_wsgplvm.storage import load
     from pyro_wsgplvm.tables import Table, TableError, read_table
@@ -28,6 +30,8 @@ __all__ = [
     "FitError",
     "NewRows",
     "Posterior",
+    "SpectraLikelihood",
+    "SuspectRowsWarning",
     "Table",
     "TableError",
     "WSGPLVMClassifier",
@@ -54,6 +58,8 @@ _HOMES = {
     "FitError": "inference.optimisation.objective",
     "NewRows": "inference.new_rows",
     "Posterior": "inference.posterior",
+    "SpectraLikelihood": "prediction.priors.likelihood",
+    "SuspectRowsWarning": "prediction.calibration.screening",
     "Table": "tables",
     "TableError": "tables",
     "WSGPLVMClassifier": "estimators.classifier",

@@ -60,9 +60,15 @@ def as_matrix(
 
 def aligned_rows(name: str, values: ArrayLike, spectra: ArrayLike) -> ArrayLike:
     """Refuse two DataFrames that list the same samples in different orders."""
-    if isinstance(values, pd.DataFrame | pd.Series) and isinstance(spectra, pd.DataFrame):
-        ours, theirs = spectra.index, values.index
-        if len(ours) == len(theirs) and not ours.equals(theirs) and set(ours) == set(theirs):
+    return in_row_order(name, values, spectra.index) if isinstance(spectra, pd.DataFrame) else values
+
+
+def in_row_order(name: str, values: ArrayLike, samples: Any) -> ArrayLike:
+    """Refuse a DataFrame or Series that lists these samples of the spectra in another order."""
+    if isinstance(values, pd.DataFrame | pd.Series):
+        ours = list(samples)
+        theirs = list(values.index)
+        if len(ours) == len(theirs) and ours != theirs and set(ours) == set(theirs):
             raise ValueError(
                 f"{name} lists the samples of spectra in another order. "
                 f"Pass {name}.loc[spectra.index], or plain arrays to match rows by position."
@@ -81,15 +87,18 @@ def column_names(values: ArrayLike, count: int) -> list[Any]:
 
 def aligned_columns(name: str, values: ArrayLike, names: list[Any]) -> ArrayLike:
     """Put a DataFrame's columns in the order that they had at fitting, or refuse other columns."""
-    if not isinstance(values, pd.DataFrame) or names == list(range(len(names))):
+    if not isinstance(values, pd.DataFrame):
         return values
     given = values.columns.tolist()
-    if given == names or given == list(range(len(given))):
+    if given == names:
         return values
     if len(given) == len(names) == len(set(names)):
         position = {_column_key(label): index for index, label in enumerate(given)}
         if all(_column_key(label) in position for label in names):
             return values.iloc[:, [position[_column_key(label)] for label in names]]
+    # Only where the names do not match are 0, 1, 2 taken for the absence of names.
+    if names == list(range(len(names))) or given == list(range(len(given))):
+        return values
     raise ValueError(
         f"{name} has the columns {_summary(given)}, but the model was fitted on {_summary(names)}. "
         "Give the same columns, resampled if need be."

@@ -4,12 +4,15 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
 import torch
 from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 SMALL_NUMBERS = 2_000_000  # below this many entries of data, more threads gain nothing
@@ -29,6 +32,27 @@ def threads_for(numbers: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    """Finding them takes milliseconds. SciPy's own copy is loaded first, so that it is among them."""
+    import_module("scipy.linalg")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Use one thread in NumPy and torch. On small matrices, more only wait for each other."""
+    changed = [(library, count) for library in _blas_libraries() if (count := library.get_num_threads()) > 1]
+    for library, _ in changed:
+        library.set_num_threads(1)
+    try:
+        with threads_for(0):
+            yield
+    finally:
+        for library, count in changed:
+            library.set_num_threads(count)
 
 
 @contextmanager

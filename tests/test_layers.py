@@ -13,6 +13,7 @@ LAYERS = [  # from the bottom up
     {"arrays", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
     {"gp"},
     {"model"},
+    {"prediction"},
     {"inference"},
     {"estimators"},
     {"baselines", "datasets", "metrics", "storage", "tables"},

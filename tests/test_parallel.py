@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from small_fits import fractions, hide, mix, quick_fit, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference import streaming
 from pyro_wsgplvm.parallel import as_finished
+from pyro_wsgplvm.prediction import streaming
 
 R = fractions()
 X = mix(R, shifts())

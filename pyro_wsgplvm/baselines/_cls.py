@@ -29,7 +29,7 @@ class _WithoutLatents:
 
         prior = dist.OneHotCategorical(torch.from_numpy(weights.mean(0))) if classes else None
         model = WSGPLVM(spectra, weights, wavelengths=self.wavelengths, latent_dim=0, weight_prior=prior)
-        return fit(model, restarts=1, progress=False)
+        return fit(model, procedure="staged", restarts=1, progress=False)
 
 
 class CLS(_WithoutLatents, InverseRegressor):

@@ -67,12 +67,12 @@ class SavedModel:
     @property
     def channels(self) -> list[Any]:
         """The headers of the M channels that the estimator takes."""
-        return self.estimator._ensemble.channels.names
+        return self.estimator.channels_
 
     @property
     def conditions(self) -> list[Any]:
         """The names of the logged conditions."""
-        return self.estimator._ensemble.condition_names
+        return self.estimator.conditions_
 
     @property
     def wavelengths(self) -> np.ndarray | None:

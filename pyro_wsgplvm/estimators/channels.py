@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_array
 
 from pyro_wsgplvm import preprocessing
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names
-from pyro_wsgplvm.inference.streaming import SpectraSource
 from pyro_wsgplvm.model.data import check_wavelengths
+from pyro_wsgplvm.prediction.streaming import SpectraSource
 
 
 def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
@@ -18,6 +18,8 @@ def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
     if hasattr(X, "detach") or np.ma.isMaskedArray(X) or (isinstance(X, pd.DataFrame) and X.size):
         return X
     plain = isinstance(X, np.ndarray) and X.dtype.kind in "fiub"
+    if plain and type(X) is np.ndarray and X.ndim == 2 and X.size:
+        return X  # nothing is left to check, and the checks cost as much as reading a spectrum
     return check_array(
         X, dtype=None if plain else np.float64, ensure_all_finite=False, input_name="X", **options
     )
@@ -25,56 +27,52 @@ def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
 
 def _are_wavelengths(columns: pd.Index) -> bool:
     numbers = pd.to_numeric(columns, errors="coerce")
-    return bool(numbers.notna().all()) and list(numbers) != list(range(len(columns)))
+    return bool(numbers.notna().all()) and sorted(numbers) != list(range(len(columns)))
 
 
 @dataclass(frozen=True)
 class Channels:
+    """The M columns of X, and how they become the spectra of the model."""
+
     names: list[Any]  # M: the DataFrame's columns, or positions
     wavelengths: np.ndarray | None  # M x input dimensions
-    kept: np.ndarray  # positions within the wavelength range
+    kept: np.ndarray  # positions within the wavelength ranges
+    full_scale: float | None  # the reflectance of no absorption, if spectra are turned into absorbance
     snv: bool
 
     @classmethod
     def of(
-        cls, X: ArrayLike, wavelengths: ArrayLike | None, wavelength_range: Any, snv: bool
+        cls, X: ArrayLike, wavelengths: ArrayLike | None, wavelength_range: Any, absorbance: bool, snv: bool
     ) -> tuple["Channels", np.ndarray]:
-        """With the training spectra as the model will see them."""
+        """Return the channels, and the training spectra as the model will see them."""
         spectra = as_matrix("X", _checked(X))
         count = spectra.shape[1]
         locations = None if wavelengths is None else check_wavelengths(wavelengths, count)
         kept = np.arange(count)
         if wavelength_range is not None:
-            if locations is None or locations.shape[1] > 1 or np.shape(wavelength_range) != (2,):
-                raise ValueError(
-                    "wavelength_range must be (low, high), and needs one-dimensional wavelengths."
-                )
-            low, high = wavelength_range
-            kept = preprocessing.trim(kept[None], locations[:, 0], low=low, high=high)[0][0].astype(int)
+            if locations is None or locations.shape[1] > 1:
+                raise ValueError("wavelength_range needs one-dimensional wavelengths.")
+            kept = np.flatnonzero(preprocessing.in_ranges(locations[:, 0], wavelength_range))
         spectra = np.ascontiguousarray(spectra[:, kept])
-        if snv:
-            spectra = np.asarray(
-                preprocessing.snv(
-                    pd.DataFrame(spectra, index=X.index if isinstance(X, pd.DataFrame) else None)
-                )
-            )
-        return cls(column_names(X, count), locations, kept, bool(snv)), spectra
+        full_scale = preprocessing.full_scale_of(spectra) if absorbance else None
+        if full_scale is not None:
+            spectra = preprocessing.to_absorbance(spectra, full_scale)
+        if snv:  # as a table, so that a flat spectrum is refused by its name
+            table = pd.DataFrame(spectra, index=X.index if isinstance(X, pd.DataFrame) else None)
+            spectra = np.asarray(preprocessing.snv(table))
+        return cls(column_names(X, count), locations, kept, full_scale, bool(snv)), spectra
 
     @property
     def kept_wavelengths(self) -> np.ndarray | None:
+        """Those of the channels that the model sees."""
         return None if self.wavelengths is None else self.wavelengths[self.kept]
 
     def source(self, X: ArrayLike, owner: str) -> SpectraSource:
         """New spectra, in the fitted order of channels."""
         names = self.names
-        unnamed = names == list(range(len(names)))
-        if (
-            unnamed
-            and isinstance(X, pd.DataFrame)
-            and self.wavelengths is not None
-            and _are_wavelengths(X.columns)
-        ):
-            names = self.wavelengths[:, 0].tolist() if self.wavelengths.shape[1] == 1 else names
+        if isinstance(X, pd.DataFrame) and names == list(range(len(names))) and _are_wavelengths(X.columns):
+            has_axis = self.wavelengths is not None and self.wavelengths.shape[1] == 1
+            names = self.wavelengths[:, 0].tolist() if self.wavelengths is not None and has_axis else names
         X = _checked(aligned_columns("X", X, names), allow_nd=True)
         if X.ndim > 1 and X.shape[-1] != len(names):
             raise ValueError(
@@ -83,12 +81,16 @@ class Channels:
             )
         return SpectraSource.of("X", X, len(names))
 
-    def prepare(self, spectra: np.ndarray, unseen: np.ndarray) -> np.ndarray:
-        """A copy, NaN in the ``unseen`` channels. A flat spectrum has no SNV, and becomes NaN throughout."""
+    def prepare(self, spectra: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Return new spectra as the model sees them. One that is flat has no SNV, and becomes NaN throughout.
+
+        ``seen`` marks the kept channels that any labelled row had. The others play no part in SNV either.
+        """
         spectra = spectra if len(self.kept) == len(self.names) else spectra[:, self.kept]
-        spectra = np.where(unseen, np.nan, spectra)
+        if self.full_scale is not None:
+            spectra = preprocessing.to_absorbance(spectra, self.full_scale)
         if not self.snv:
             return spectra
-        spread = np.fmax.reduce(spectra, 1) - np.fmin.reduce(spectra, 1)
-        usable = spread > 1e-9 * np.fmax.reduce(np.abs(spectra), 1)
-        return preprocessing.snv(np.where(usable[:, None], spectra, np.nan))
+        spectra = np.where(seen, spectra, np.nan)
+        spectra[preprocessing.is_flat(spectra)] = np.nan
+        return preprocessing.snv(spectra)

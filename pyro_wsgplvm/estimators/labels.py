@@ -5,15 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pyro_wsgplvm.prediction.calibration.support import Support, project_to_simplex
+
 ROUNDING = 0.0151  # three per cent values, each rounded to a whole number
-
-
-def project_to_simplex(values: np.ndarray, total: np.ndarray | float) -> np.ndarray:
-    """The nearest non-negative rows (... x C) with that sum. Entries of -inf end at 0."""
-    descending = np.flip(np.sort(values, axis=-1), axis=-1)
-    # Entry k is the shift that gives the k largest values the total. The largest shift is the right one.
-    shifts = (descending.cumsum(axis=-1) - total) / np.arange(1, values.shape[-1] + 1)
-    return np.maximum(values - shifts.max(axis=-1, keepdims=True).clip(-1e300), 0)
 
 
 def constant_total(values: np.ndarray) -> float | None:
@@ -26,10 +20,9 @@ def constant_total(values: np.ndarray) -> float | None:
     total = next((whole for whole in (1.0, 100.0) if abs(total / whole - 1) < ROUNDING), total)
     # A solvent with traces has a nearly constant sum too, but nothing in it makes up for anything else.
     compensating = sums.std() < 0.1 * np.sort(rows.std(0))[-2]
-    fits = (np.abs(sums - total) <= ROUNDING * total).all() and np.nansum(values, 1).max() <= total * (
-        1 + ROUNDING
-    )
-    return total if total > 0 and compensating and fits else None
+    complete_rows_fit = (np.abs(sums - total) <= ROUNDING * total).all()
+    other_rows_fit = np.nansum(values, 1).max() <= total * (1 + ROUNDING)
+    return total if total > 0 and compensating and complete_rows_fit and other_rows_fit else None
 
 
 @dataclass(frozen=True)
@@ -47,20 +40,31 @@ class Labels:
 
     @classmethod
     def of(cls, values: np.ndarray, names: list[Any]) -> "Labels":
+        """From the N x C reference values of the components with these names."""
         for name, column in zip(names, values.T, strict=True):
             if len(np.unique(column[~np.isnan(column)])) < 2:
                 raise ValueError(
                     f"y has fewer than two different known values for component {name!r}, so its "
                     "signal cannot be learned. Add samples in which it varies, or drop the column."
                 )
-        count, total = values.shape[1], constant_total(values)
+        count = values.shape[1]
+        total = constant_total(values)
         if total is not None:
             return cls(np.zeros(count), np.full(count, total), np.zeros(count), total)
-        low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+        low = np.nanmin(values, 0)
+        high = np.nanmax(values, 0)
         return cls((low + high) / 2, high - low, np.where(low >= 0, 0.0, -np.inf), None)
 
     @property
+    def support(self) -> Support:
+        """The possible values, as the model's weights."""
+        if self.total is not None:
+            return Support.simplex(len(self.unit))
+        return Support((self.lowest - self.offset) / self.unit, np.full(len(self.unit), np.inf), False)
+
+    @property
     def highest(self) -> float:
+        """The most that any component can be."""
         return np.inf if self.total is None else self.total
 
     def with_remainders(self, values: np.ndarray) -> np.ndarray:
@@ -75,17 +79,19 @@ class Labels:
         fractions = (values - self.offset) / self.unit
         if self.total is None:
             return np.hstack([fractions, np.where(np.isnan(values).all(1, keepdims=True), np.nan, 1)])
-        sums, complete = np.nansum(fractions, 1, keepdims=True), ~np.isnan(fractions).any(1, keepdims=True)
+        sums = np.nansum(fractions, 1, keepdims=True)
+        complete = ~np.isnan(fractions).any(1, keepdims=True)
         return fractions / np.where(complete | (sums > 1), sums, 1)
 
-    def check_known(self, values: np.ndarray) -> None:
+    def check_known(self, values: np.ndarray, name: str = "weights") -> None:
         """Refuse known weights of new rows that no mixture can have."""
         if self.total is not None:
-            sums, complete = np.nansum(values, 1) / self.total, ~np.isnan(values).any(1)
+            sums = np.nansum(values, 1) / self.total
+            complete = ~np.isnan(values).any(1)
             wrong = (values < 0).any(1) | (sums > 1 + ROUNDING) | (complete & (sums < 1 - ROUNDING))
             if wrong.any():
                 raise ValueError(
-                    f"weights has {values[wrong.argmax()]} in row {wrong.argmax()}, but the model was "
+                    f"{name} has {values[wrong.argmax()]} in row {wrong.argmax()}, but the model was "
                     f"fitted on non-negative parts that sum to {self.total:g}. "
                     "Use the same units, and NaN where unknown."
                 )

@@ -1,55 +1,46 @@
 """The components' signals under an average of models."""
 
 import numpy as np
-import torch
 
-from pyro_wsgplvm.estimators import averaging
+from pyro_wsgplvm.estimators.base import EstimatorState, Targets
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.estimators.members import Member, tied_columns
-from pyro_wsgplvm.gp.bound import signal_moments
 from pyro_wsgplvm.inference import summaries
-from pyro_wsgplvm.model.start import thinned
+from pyro_wsgplvm.prediction.frozen import FrozenModel
 
 
-def _spectra_at(member: Member, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance (n x M) at n compositions, averaged over the fitted rows' conditions."""
-    solver, model = member.posterior._solver, member.posterior.model
-    inputs = thinned(solver.split(solver.anchors)[1], summaries.AVERAGED_ROWS).clone()
-    moments = []
-    for row in fractions[:, None]:
-        if member.design.tied:
-            ties = tied_columns(row)[0]
-            standard = (ties - model.condition_centre[-len(ties) :]) / model.condition_spread[-len(ties) :]
-            inputs[:, -len(ties) :] = inputs.new_tensor(standard)
-        weights = inputs.new_tensor(row).expand(len(inputs), -1)
-        moments.append(torch.stack(signal_moments(solver.process, solver.inducing, weights, inputs)).mean(1))
-    mean, variance = torch.stack(moments, 1).cpu().numpy()
-    return mean, variance
-
-
-def _slopes(member: Member, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-    """The change for each unit of each amount, across a standard deviation either side of the mean."""
-    fitted = member.posterior.weights
+def _slopes(model: FrozenModel, weights: np.ndarray, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change for each unit of each amount, across a standard deviation either side of the mean."""
     count = len(labels.unit)
-    spread = fitted.std(0)[:count, None]
+    spread = weights.std(0)[:count, None]
     steps = spread * np.eye(count, count + 1)
-    (high, high_variance), (low, low_variance) = (
-        _spectra_at(member, fitted.mean(0) + s * steps) for s in (1, -1)
-    )
+    high, high_variance = summaries.average_spectra(model, weights.mean(0) + steps)
+    low, low_variance = summaries.average_spectra(model, weights.mean(0) - steps)
     run = 2 * spread * labels.unit[:, None]
     return (high - low) / run, (high_variance + low_variance) / run**2
 
 
-def of_components(members: list[Member], labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-    """From the tied models if there are any, since only they can follow a mixture out to a pure component."""
-    members = [member for member in members if member.design.tied] or members
-    trusted = [m for m in members if m.posterior.latent_dependence <= summaries.DEPENDENCE_LIMIT]
+def of_components(state: EstimatorState) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance (C x M) of a regressor's signals, over its models.
+
+    Models with interactions are used if there are any: only they follow a mixture out to a pure component.
+    """
+    assert isinstance(state.targets, Targets)
+    labels = state.targets.labels
+    members = state.calibration.ensemble.members
+    models = [member.model or own.state.frozen for member, own in zip(members, state.posteriors, strict=True)]
+    everyone = range(len(models))
+    able = [number for number in everyone if len(models[number].space.interactions)] or list(everyone)
+    dependence = {number: state.posteriors[number].latent_dependence for number in able}
+    trusted = [number for number in able if dependence[number] <= summaries.DEPENDENCE_LIMIT]
     if not trusted:
-        trusted = [min(members, key=lambda member: member.posterior.latent_dependence)]
-        summaries.warn_of_dependence(trusted[0].posterior.latent_dependence)
-    closed = labels.total is not None
-    parts = [_spectra_at(m, np.eye(len(labels.unit))) if closed else _slopes(m, labels) for m in trusted]
+        trusted = [min(able, key=dependence.__getitem__)]
+        summaries.warn_of_dependence(dependence[trusted[0]])
+
+    if labels.total is None:
+        parts = [_slopes(models[number], state.posteriors[number].weights, labels) for number in trusted]
+    else:
+        parts = [summaries.average_spectra(models[number], np.eye(len(labels.unit))) for number in trusted]
     means, variances = map(np.stack, zip(*parts, strict=True))
-    total = sum(member.share for member in trusted)
-    mean = averaging.average(trusted, means) / total
-    return mean, averaging.average(trusted, variances + (means - mean) ** 2) / total
+    shares = [members[number].shares.mean() for number in trusted]
+    mean = np.average(means, 0, shares)
+    return mean, np.average(variances + (means - mean) ** 2, 0, shares)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,67 +12,81 @@ from pyro import poutine
 from torch import Tensor
 
 from pyro_wsgplvm.inference import arviz_bridge
-from pyro_wsgplvm.inference.row_solver import RowSolver
+from pyro_wsgplvm.inference.state import Draws, FitState
 from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.extras import latent_sites
-from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.inducing import InducingNormal
 from pyro_wsgplvm.model.likelihood import Spectra
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
-Draws = dict[str, Tensor]  # by site, each leading with the draws
 LAST_DIMENSION = {"r": "component", "h": "latent", "conditions": "condition", "y": "wavelength"}
 COPIES = 2  # of the draws, while they are stacked and written
 
 
-def latent_inputs(draws: Draws) -> Tensor:
-    """... x N x (A + K), from the draws of the sites over rows."""
-    return torch.cat(
-        [draws["r"][..., :0], *(draws[site] for site in ("h", "conditions") if site in draws)], -1
-    )
+def kernel_inputs(model: WSGPLVM, draws: Draws) -> Tensor:
+    """Return the latent kernel's inputs (... x N x any), from draws of the sites over rows."""
+    nothing = draws["r"][..., :0]
+    return model.kernel_inputs(draws.get("h", nothing), draws.get("conditions", nothing), draws["r"])
+
+
+class Groups(NamedTuple):
+    """Which of ArviZ's optional groups to make."""
+
+    prior: bool
+    prior_predictive: bool
+    posterior_predictive: bool
+    log_likelihood: bool
 
 
 @dataclass(frozen=True)
 class Export:
-    guide: WSGPLVMGuide
-    solver: RowSolver
+    """``count`` draws from a fit."""
+
+    state: FitState
     count: int
+    seed: int
+
+    @property
+    def _model(self) -> WSGPLVM:
+        return self.state.guide.model
 
     @torch.no_grad()
-    def build(
-        self,
-        prior: bool,
-        predictive: bool,
-        likelihood: bool,
-        coords: Mapping[str, Any],
-        dims: Mapping[str, Sequence[str]],
-    ) -> Any:
-        self._require_room(prior, predictive)
-        unknown = sorted(set(dims) - set(self._sites))
-        if unknown:
-            raise ValueError(f"dims names {unknown[0]!r}, but the priors' sites are {sorted(self._sites)}.")
-        posterior = self._posterior()
-        groups = {"posterior": posterior, **self._spectra(posterior, predictive, likelihood)}
-        if prior:
-            groups["prior"] = self._prior()
-        groups["observed_data"] = {"y": self.guide.model.spectra.clone()}
+    def build(self, wanted: Groups, coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]) -> Any:
+        """Return ArviZ's container. ``coords`` and ``dims`` are as in ``Posterior.to_arviz``."""
+        with self.state.running(self.seed + 1):  # the rows are drawn with the seed itself
+            self._require_room(wanted)
+            unknown = sorted(set(dims) - set(self._sites))
+            if unknown:
+                raise ValueError(
+                    f"dims names {unknown[0]!r}, but the priors' sites are {sorted(self._sites)}."
+                )
+            posterior = self._posterior()
+            groups = {"posterior": posterior, **self._fitted_spectra(posterior, wanted)}
+            prior = self._prior() if wanted.prior or wanted.prior_predictive else {}
+            if wanted.prior:
+                groups["prior"] = prior
+            if wanted.prior_predictive:
+                groups["prior_predictive"] = {"y": self._prior_spectra(prior)}
+        groups["observed_data"] = {"y": self._model.spectra.clone()}
         arrays = {group: self._in_users_units(draws) for group, draws in groups.items()}
         labels = self._labels() | dict(coords)
         own = {site: ["sample_id", last] for site, last in LAST_DIMENSION.items()}
         own |= {name: _dimensions(site, labels) for name, site in self._sites.items()}
         return arviz_bridge.from_draws(arrays, labels, own | dict(dims))
 
-    def _require_room(self, prior: bool, predictive: bool) -> None:
-        rows, channels = self.guide.model.spectra.shape
-        unknowns = rows * self.solver.anchors.shape[1] + sum(s["value"].numel() for s in self._sites.values())
+    def _require_room(self, wanted: Groups) -> None:
+        rows, channels = self._model.spectra.shape
+        unknowns = self.state.values.size + sum(site["value"].numel() for site in self._sites.values())
+        spectra = wanted.prior_predictive + wanted.posterior_predictive
         require_memory(
-            COPIES * self.count * ((1 + prior) * unknowns + rows + predictive * rows * channels),
+            COPIES * self.count * ((1 + wanted.prior) * unknowns + rows + spectra * rows * channels),
             f"An export of {self.count:,} draws of {rows:,} rows",
-            "Ask for fewer draws" + (", or pass posterior_predictive=False." if predictive else "."),
+            "Ask for fewer draws" + (", or pass posterior_predictive=False." if spectra else "."),
         )
 
     def _run_priors(self) -> dict[str, Any]:
-        self.guide.model.signals.hyperparameters()
-        return self.guide.model.priors()
+        self._model.signals.hyperparameters()
+        return self._model.priors()
 
     @cached_property
     def _sites(self) -> dict[str, Any]:
@@ -82,16 +96,21 @@ class Export:
         return latent_sites(trace) | recorded
 
     def _posterior(self) -> Draws:
-        rows = {site: q.sample((self.count,)) for site, q in self.guide.distributions().items()}
-        conditioned = (
-            poutine.condition(self._run_priors, data=self.guide.extras())
-            for _ in range(self.count if self._sites else 0)
-        )
-        return rows | _stacked([self._site_values(poutine.trace(run).get_trace()) for run in conditioned])
+        cut = self.state.cut
+        hierarchy = {} if cut is None else cut.site_draws(self.count)
+        draws = []
+        for number in range(self.count if self._sites else 0):
+            values = self.state.guide.extras() | {name: own[number] for name, own in hierarchy.items()}
+            draws.append(
+                self._site_values(poutine.trace(poutine.condition(self._run_priors, values)).get_trace())
+            )
+        return self.state.draw_rows(self.count, self.seed) | _stacked(draws)
 
     def _prior(self) -> Draws:
         def rows(priors: dict[str, Any], *shape: int) -> Draws:
-            return {s: p.expand((len(self.guide.model.spectra),)).sample(shape) for s, p in priors.items()}
+            return {
+                site: own.expand((len(self._model.spectra),)).sample(shape) for site, own in priors.items()
+            }
 
         if not self._sites:
             return rows(self._run_priors(), self.count)
@@ -103,31 +122,54 @@ class Export:
     def _site_values(self, trace: Any) -> Draws:
         return {name: trace.nodes[name]["value"] for name in self._sites}
 
-    def _spectra(self, draws: Draws, predictive: bool, likelihood: bool) -> dict[str, Draws]:
-        guide, observed = self.guide, self.guide.model.spectra
-        process, q, inputs = self.solver.process, self.solver.inducing, latent_inputs(draws)
-        replicas = observed.new_empty(self.count * predictive, *observed.shape)
+    def _process(self, draws: Draws, number: int) -> Any:
+        """Return the process of one draw, which is the fitted one unless hyperparameters are sampled."""
+        guide = self.state.guide
+        if not self._model.signals.hyperparameters.priors:
+            return self.state.frozen.process
+        return guide.process({site.name: draws[site.name][number] for site in guide.extras.sites})
+
+    def _fitted_spectra(self, draws: Draws, wanted: Groups) -> dict[str, Draws]:
+        guide = self.state.guide
+        observed = self._model.spectra
+        inputs = kernel_inputs(self._model, draws)
+        replicas = observed.new_empty(self.count * wanted.posterior_predictive, *observed.shape)
         scores = observed.new_empty(self.count, len(observed))
-        for number in range(self.count if predictive or likelihood else 0):
-            if guide.model.signals.hyperparameters.priors:
-                process = guide.process({site.name: draws[site.name][number] for site in guide.extras.sites})
-                q = guide.optimal_inducing(process) if guide.collapsed else q
+        for number in range(self.count if wanted.posterior_predictive or wanted.log_likelihood else 0):
+            process = self._process(draws, number)
+            q = self.state.frozen.inducing
+            if process is not self.state.frozen.process and guide.collapsed:
+                q = guide.optimal_inducing(process, self.state.fitted_rows)
             u = InducingNormal(q, process.inducing_shape).sample()
             spectra = Spectra(process, u, draws["r"][number], inputs[number], observed.shape[:1])
             scores[number] = spectra.log_prob(observed)
-            if predictive:
+            if wanted.posterior_predictive:
                 replicas[number] = spectra.sample()
-        groups = {"posterior_predictive": {"y": replicas}} if predictive else {}
-        return groups | ({"log_likelihood": {"y": scores}} if likelihood else {})
+        groups = {"posterior_predictive": {"y": replicas}} if wanted.posterior_predictive else {}
+        return groups | ({"log_likelihood": {"y": scores}} if wanted.log_likelihood else {})
+
+    def _prior_spectra(self, draws: Draws) -> Tensor:
+        observed = self._model.spectra
+        inputs = kernel_inputs(self._model, draws)
+        spectra = observed.new_empty(self.count, *observed.shape)
+        for number in range(self.count):
+            process = self._process(draws, number)
+            u = observed.new_empty(process.inducing_shape).normal_()
+            spectra[number] = Spectra(
+                process, u, draws["r"][number], inputs[number], observed.shape[:1]
+            ).sample()
+        return spectra
 
     def _in_users_units(self, draws: Draws) -> dict[str, np.ndarray]:
-        model, arrays = self.guide.model, {name: value.cpu().numpy() for name, value in draws.items()}
+        model = self._model
+        arrays = {name: value.cpu().numpy() for name, value in draws.items()}
         if "conditions" in arrays:
             arrays["conditions"] = model.condition_centre + model.condition_spread * arrays["conditions"]
         return arrays
 
     def _labels(self) -> dict[str, Any]:
-        model, locations = self.guide.model, self.guide.model.signals.locations
+        model = self._model
+        locations = model.signals.locations
         return {
             "sample_id": model.names.samples,
             "component": model.names.components,

@@ -1,31 +1,40 @@
 """The whole fitting procedure, with restarts."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from pyro_wsgplvm.arrays import whole_number
+from pyro_wsgplvm.arrays import ArrayLike, whole_number
+from pyro_wsgplvm.inference.calibrating import CannotCalibrate, Plan, calibrated_state, plan_calibration
 from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES
+from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES, labelled_only
 from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
+from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import as_finished, exclusive, is_serial
+from pyro_wsgplvm.prediction.solving.row_space import to_array
+
+PROCEDURE_NAMES = ("calibrated", *PROCEDURES)
 
 
 @dataclass(frozen=True)
 class _Restart:
+    """What is kept of every restart, and not only of the best."""
+
     history: list[tuple[str, float, float]]
     elbo: float = -math.inf
     shortfall: str | None = "it failed."
@@ -40,12 +49,13 @@ class _Job:
     guide: WSGPLVMGuide
     store: dict[str, Any]
     procedure: str
+    rows: Tensor | None  # the positions of those that a calibrated fit learns from; None is all
     max_steps: int
     tolerance: float
     on_step: Callable[[str, float], None] | None
-    resumed: bool = False
+    resumed: bool
 
-    def __call__(self, restart: int, seed: int) -> tuple[_Restart, Posterior | None]:
+    def __call__(self, restart: int, seed: int) -> tuple[_Restart, FitState | None]:
         with (
             exclusive(self.guide.model.spectra.numel()),
             isolated(copy_of_store(self.store), seed),
@@ -56,70 +66,117 @@ class _Job:
             run.revive = True
             run.prune = restart == 0
             try:
-                PROCEDURES[self.procedure](run, restart)
-                posterior = Posterior(run.guide.model, run.guide)
-                if not math.isfinite(posterior.elbo):
+                if self.procedure == "calibrated":
+                    labelled_only(run, restart, self.rows)
+                else:
+                    PROCEDURES[self.procedure](run, restart)
+                state = FitState.of(copy.deepcopy(guide), self.rows)
+                if not math.isfinite(state.elbo):
                     raise FitError("the bound is not finite")
-            except (FitError, torch.linalg.LinAlgError) as error:
+            except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
                 return _Restart(run.history, failure=str(error)), None
-        return _Restart(run.history, posterior.elbo, run.shortfall, posterior.weights), posterior
+        return _Restart(run.history, state.elbo, run.shortfall, to_array(state.moments.weight_mean)), state
 
 
 def fit(
     model: WSGPLVM,
     *,
+    groups: ArrayLike | None = None,
     guide: WSGPLVMGuide | None = None,
     restarts: int = 3,
     seed: int | None = 0,
-    procedure: str = "staged",
+    procedure: str = "calibrated",
     max_steps: int = 1000,
     tolerance: float = 1e-6,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Posterior:
-    """Maximise the collapsed bound from several starts, and return the best.
+    """Maximise the collapsed bound from several starts, and return the best, by default calibrated.
 
     The model is left as it was: ``Posterior.resume`` gives a fitted copy. A restart that fails is
     skipped with a warning. Ctrl-C returns the best restart that has finished, if any has.
 
     Args:
         model: The model to fit.
+        groups: N labels that mark scans of one sample, which stay in one fold and share their errors.
+            By default, labelled rows of the same composition are such scans. Only for "calibrated".
         guide: A guide to start from, such as one with a ``weight_guide`` or from ``Posterior.resume``.
         restarts: The first starts from a linear fit, and the others from scattered copies of that.
         seed: The same seed gives the same result. None draws a fresh one.
-        procedure: "staged" fits the labelled rows, solves each other row from its nearest labelled ones,
-            then fits everything. "paper" is the three stages of Odgers et al., with noise annealing.
+        procedure: "calibrated" fits the labelled rows alone, and then does what ``Posterior.calibrate``
+            does. With too few of them for folds, it warns and becomes "staged". That fits the labelled
+            rows, solves each other row from its nearest labelled ones, and then fits everything jointly.
+            "paper" is the three stages of Odgers et al., with noise annealing.
         max_steps: The most L-BFGS steps of the last stage.
         tolerance: A stage ends when a step gains fewer nats than this for each entry of the spectra.
         n_jobs: Restarts to run at once, through joblib.
         progress: Whether to show a bar on standard error.
+
+    Example:
+        >>> posterior = fit(WSGPLVM(spectra, weights, wavelengths=nm))  # weights are NaN where unknown
+        >>> low, high = posterior.weights_interval(0.95)
     """
     whole_number("restarts", restarts, 1)
     whole_number("max_steps", max_steps, 1)
-    if procedure not in PROCEDURES:
-        raise ValueError(f"procedure is {procedure!r}. Choose one of {', '.join(map(repr, PROCEDURES))}.")
+    if procedure not in PROCEDURE_NAMES:
+        raise ValueError(
+            f"procedure is {procedure!r}. Choose one of {', '.join(map(repr, PROCEDURE_NAMES))}."
+        )
+    if groups is not None and procedure != "calibrated":
+        raise ValueError(f"groups would have no effect, because the procedure {procedure!r} makes no folds.")
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, not {tolerance!r}.")
     if guide is not None and not (
         isinstance(guide, WSGPLVMGuide) and guide.model is model and guide.collapsed
     ):
         raise ValueError("guide must be a WSGPLVMGuide of this model, with collapsed=True.")
-    seeds = np.random.SeedSequence(None if seed is None else whole_number("seed", seed, 0)).generate_state(
-        restarts
-    )
+    entropy = np.random.SeedSequence(None if seed is None else whole_number("seed", seed, 0))
+    seeds = entropy.generate_state(restarts).tolist()
     with exclusive(0):
-        start, store = WSGPLVMGuide(model) if guide is None else guide, stored_parameters()
+        start = WSGPLVMGuide(model) if guide is None else guide
+        store = stored_parameters()
+
+    plan = _plan_or_warn(model, groups) if procedure == "calibrated" else None
+    if procedure == "calibrated" and plan is None:
+        procedure = "staged"
+    rows = (
+        None if plan is None or len(plan.rows) == len(model.weights) else plan.rows.to(model.spectra.device)
+    )
     with tqdm(total=restarts, desc="Fitting", unit="restart", disable=not progress, miniters=0) as bar:
         on_step = partial(_show, bar) if progress and (restarts == 1 or is_serial(n_jobs)) else None
-        job = _Job(start, store, procedure, max_steps, tolerance, on_step, resumed=guide is not None)
-        finished, best = _gather([partial(job, *pair) for pair in enumerate(seeds.tolist())], n_jobs, bar)
+        job = _Job(start, store, procedure, rows, max_steps, tolerance, on_step, resumed=guide is not None)
+        finished, best = _gather([partial(job, *pair) for pair in enumerate(seeds)], n_jobs, bar)
     _report(finished, best)
     assert best is not None
-    best.history, best.restarts = _history(finished), _summary(finished, best)
+
+    summary = _summary(finished, best)
     solutions = [restart.weights for restart in finished.values() if restart.weights is not None]
     if len(solutions) > 1:
-        best._restart_distance = np.abs(np.stack(solutions) - best.weights).max((0, 2))
-    return best
+        distance = np.abs(np.stack(solutions) - to_array(best.moments.weight_mean)).max((0, 2))
+        best = replace(best, restart_distance=distance)
+    if plan is not None:
+        best = calibrated_state(best, plan)
+    return Posterior.from_state(best, _history(finished), summary)
+
+
+def _plan_or_warn(model: WSGPLVM, groups: ArrayLike | None) -> Plan | None:
+    """Return the plan of a calibrated fit, or None if only the joint fit is possible."""
+    is_plain_gplvm = model.weights.shape[1] == 1 and bool((model.weights == 1).all())
+    if is_plain_gplvm:  # it has no weights to calibrate
+        return None
+    try:
+        if type(model).forward is not WSGPLVM.forward:
+            raise CannotCalibrate(f"what {type(model).__name__}.forward adds cannot be cut from the signals")
+        plan = plan_calibration(model, groups)
+    except CannotCalibrate as reason:
+        warnings.warn(
+            f"The fit cannot be calibrated: {reason}. All rows are fitted jointly instead, so the intervals "
+            "are too narrow on real spectra. Pass procedure='staged' to ask for that.",
+            stacklevel=3,
+        )
+        return None
+    plan.screened.warn(model.names.samples, stacklevel=3)
+    return plan
 
 
 def _show(bar: tqdm, stage: str, bound: float) -> None:
@@ -127,15 +184,15 @@ def _show(bar: tqdm, stage: str, bound: float) -> None:
     bar.update(0)
 
 
-def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, _Restart], Posterior | None]:
+def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, _Restart], FitState | None]:
     finished: dict[int, _Restart] = {}
     best = None
     try:
-        for number, (restart, posterior) in as_finished(tasks, n_jobs):
-            if posterior is not None and all(
+        for number, (restart, state) in as_finished(tasks, n_jobs):
+            if state is not None and all(
                 (restart.elbo, n) > (other.elbo, number) for n, other in finished.items()
             ):
-                best = posterior
+                best = state
             finished[number] = restart
             bar.update()
     except KeyboardInterrupt:
@@ -145,7 +202,7 @@ def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, 
     return dict(sorted(finished.items())), best
 
 
-def _report(finished: dict[int, _Restart], best: Posterior | None) -> None:
+def _report(finished: dict[int, _Restart], best: FitState | None) -> None:
     failures = "; ".join(
         f"restart {n}: {restart.failure}" for n, restart in finished.items() if restart.failure
     )
@@ -165,13 +222,15 @@ def _history(finished: dict[int, _Restart]) -> pd.DataFrame:
     return pd.DataFrame(steps, columns=["restart", "step", "stage", "seconds", "elbo"])
 
 
-def _summary(finished: dict[int, _Restart], best: Posterior) -> pd.DataFrame:
-    unknown = best.model.weights.isnan().cpu().numpy()
+def _summary(finished: dict[int, _Restart], best: FitState) -> pd.DataFrame:
+    unknown = best.guide.model.weights.isnan().cpu().numpy()
 
     def distance(weights: np.ndarray | None) -> float:
         if weights is None:
             return math.nan
-        return float(np.sqrt(np.square(weights - best.weights).sum() / max(unknown.sum(), 1)))
+        return float(
+            np.sqrt(np.square(weights - to_array(best.moments.weight_mean)).sum() / max(unknown.sum(), 1))
+        )
 
     rows = {n: (r.elbo, r.shortfall is None, distance(r.weights)) for n, r in finished.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["elbo", "converged", "weight_distance"])

@@ -1,26 +1,38 @@
 """New spectra under a fitted model: checks on the way in, and the user's terms on the way out."""
 
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows
+from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
 from pyro_wsgplvm.inference import summaries
-from pyro_wsgplvm.inference.frozen import at_medians
-from pyro_wsgplvm.inference.row_inference import RowInference
-from pyro_wsgplvm.inference.row_solver import RowSolver
-from pyro_wsgplvm.inference.streaming import Arrays, SpectraSource, per_row, stream
+from pyro_wsgplvm.inference.state import FitState
+from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.data import check_weights
 from pyro_wsgplvm.model.effects import seeded
-from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.supports import as_row_prior, kind_of
-from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
-from pyro_wsgplvm.parallel import exclusive
+from pyro_wsgplvm.model.supports import kind_of
+from pyro_wsgplvm.model.wsgplvm import Prior
+from pyro_wsgplvm.parallel import single_threaded
+from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
+from pyro_wsgplvm.prediction.ensemble import Known
+from pyro_wsgplvm.prediction.frozen import FrozenModel, at_medians
+from pyro_wsgplvm.prediction.priors.evidence import evidence_of, posterior_summary
+from pyro_wsgplvm.prediction.priors.joint import JointInference
+from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
+from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
+from pyro_wsgplvm.prediction.priors.unseen import prior_of_new_rows
+from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, diagonals
+from pyro_wsgplvm.prediction.solving.row_space import to_array
+from pyro_wsgplvm.prediction.streaming import Arrays, SpectraSource, stream
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
+RowSolution = tuple[np.ndarray, np.ndarray, np.ndarray]
+UNCALIBRATED = (
+    "needs calibrated errors. Fit with procedure='calibrated', or call posterior.calibrate() first."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +42,12 @@ class NewRows:
     A spectrum with no observed channel has NaN throughout, apart from what was given.
 
     Attributes:
-        weights: ... x C means, or class probabilities. ``weights_std`` holds their standard deviations.
-        latents: ... x A, with ``latents_std``.
-        conditions: ... x K in their own units, with ``conditions_std``.
+        weights: ... x C means, or class probabilities.
+        weights_std: Their standard deviations.
+        latents: ... x A means.
+        latents_std: Their standard deviations.
+        conditions: ... x K in their own units.
+        conditions_std: Their standard deviations, 0 where they were logged.
         residual: The root mean square misfit of each spectrum, in units of the fitted noise.
     """
 
@@ -43,118 +58,237 @@ class NewRows:
     conditions: np.ndarray
     conditions_std: np.ndarray
     residual: np.ndarray
-    _inputs: np.ndarray = field(repr=False)
-    _solver: RowSolver = field(repr=False)
+    _problem: "Problem" = field(repr=False)
 
     def pure_signals(self, wavelengths: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance (... x C x M) of the pure signals under each row's own conditions."""
-        return summaries.pure_signals(
-            self._solver, self._solver.anchors.new_tensor(self._inputs), wavelengths
-        )
+        """Return the mean and variance (... x C x M) of the pure signals under each row's own conditions."""
+        frozen = self._problem.state.frozen
+        inputs = np.concatenate([self.latents, frozen.space.conditions.standardise(self.conditions)], -1)
+        return summaries.pure_signals(frozen, inputs, wavelengths)
+
+    def reconstruct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance (... x M) of the fitted spectra, in the missing channels too.
+
+        The variance is that of a measurement: it has the doubt in the weights, the latents and the signals,
+        and the noise. A band is ``mean +- 1.96 * variance**0.5``. The spectra are read again for this, so
+        they must not have been changed since ``predict``.
+        """
+        return self._problem.reconstruct()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
-    model: WSGPLVM
+    """Checked new rows, with the priors that apply to them."""
+
+    state: FitState
     source: SpectraSource
-    weights: np.ndarray
-    conditions: np.ndarray
-    infer: RowInference
+    weights: np.ndarray  # n x C, NaN where unknown
+    conditions: np.ndarray  # n x K in their own units
+    groups: np.ndarray | None
+    priors: dict[str, Distribution]
 
     @classmethod
     def of(
         cls,
-        guide: WSGPLVMGuide,
-        solver: RowSolver,
+        state: FitState,
         spectra: ArrayLike,
         weights: ArrayLike | None,
         conditions: ArrayLike | None,
-        weight_prior: Prior | None,
-        latent_prior: Prior | None,
+        groups: ArrayLike | None,
+        replacements: dict[str, Prior | None],
     ) -> "Problem":
-        model, names = guide.model, guide.model.names
-        source = SpectraSource.of(
-            "spectra", aligned_columns("spectra", spectra, names.channels), len(names.channels)
+        """``replacements`` has the user's priors for the sites that need one, None for the model's own."""
+        model = state.guide.model
+        names = model.names
+        source = SpectraSource.named("spectra", spectra, names.channels)
+        known = source.per_row("weights", aligned_rows("weights", weights, spectra), names.components)
+        logged = source.per_row(
+            "conditions", aligned_rows("conditions", conditions, spectra), names.conditions
         )
-        known, logged = (
-            per_row(
-                name,
-                aligned_columns(name, aligned_rows(name, values, spectra), columns),
-                source,
-                len(columns),
-            )
-            for name, values, columns in (
-                ("weights", weights, names.components),
-                ("conditions", conditions, names.conditions),
-            )
-        )
-        priors = _priors(guide, len(source), {"r": weight_prior, "h": latent_prior})
+        if groups is not None and state.calibration is None:
+            raise ValueError(f"groups {UNCALIBRATED}")
+        with state.running():
+            priors = _priors(state, len(source), replacements)
         if weights is not None:
-            known = check_weights(model.spectra.new_tensor(known), priors["r"]).cpu().numpy()
-        if conditions is not None:
-            logged = (logged - model.condition_centre) / model.condition_spread
-        return cls(model, source, known, logged, RowInference(solver, priors))
+            known = to_array(check_weights(model.spectra.new_tensor(known), priors["r"]))
+        return cls(
+            state, source, known, logged, source.groups(aligned_rows("groups", groups, spectra)), priors
+        )
+
+    @property
+    def _calibration(self) -> Calibration | None:
+        """Classes were calibrated as such, which says nothing about mixtures of them."""
+        calibration = self.state.calibration
+        if calibration is not None and calibration.errors is None and kind_of(self.priors["r"]) != "one_hot":
+            return None
+        return calibration
+
+    def _stream(self, task: Any, **options: Any) -> Arrays:
+        with self.state.running():
+            calibration = self._calibration
+            reader: _Reader
+            if calibration is None:
+                reader = _JointReader(self.state.frozen, JointInference(self.state.frozen, self.priors))
+            else:
+                latents = matching_normal(self.priors["h"]) if "h" in self.priors else None
+                reader = _CalibratedReader(self.state.frozen, calibration, latents)
+        per_row = self.weights, self.conditions, np.arange(len(self.source))
+        return stream(partial(task, reader), self.source, *per_row, chunk_rows=CHUNK_ROWS, **options)
 
     def solve(self, n_jobs: int | None, progress: bool) -> NewRows:
-        model, index = self.model, np.arange(len(self.source))
-        found = stream(
-            _Work(self.infer, model.latent_dim, unseen_channels(model)),
-            self.source, self.weights, self.conditions, index,
-            n_jobs=n_jobs, progress=progress, chunk_rows=CHUNK_ROWS,
-        )  # fmt: skip
-        found = {name: values.reshape(self.source.shape + values.shape[1:]) for name, values in found.items()}
-        edges = np.cumsum([model.weights.shape[1], model.latent_dim])
-        (r, h, logged), (r_std, h_std, logged_std) = (
-            np.split(found[name], edges, -1) for name in ("mean", "std")
-        )
+        """Infer the rows."""
+        found = self._stream(_summarise, n_jobs=n_jobs, progress=progress)
+        space = self.state.frozen.space
+        edges = np.cumsum([space.num_components, space.latent_dim])
+        weights, latents, conditions = np.split(found["solution"], edges, 1)
+        weights_std, latents_std, conditions_std = np.split(found["solution_std"], edges, 1)
+        calibration = self._calibration
+        if calibration is not None:
+            found = calibration.pooled(found, self.groups)
+            with self.state.running():
+                posterior = posterior_summary(evidence_of(calibration, found), self.priors["r"], self.weights)
+            unread = np.isnan(found["logits" if calibration.errors is None else "weights"])
+            weights = np.where(unread, self.weights, posterior["mean"])
+            weights_std = np.where(unread, 0 * self.weights, posterior["std"])
+
+        def shaped(values: np.ndarray) -> np.ndarray:
+            return values.reshape(self.source.shape + values.shape[1:])
+
         return NewRows(
-            r, r_std, h, h_std,
-            model.condition_centre + model.condition_spread * logged, model.condition_spread * logged_std,
-            found["residual"], found["mean"][..., edges[0] :], self.infer.solver,
-        )  # fmt: skip
+            weights=shaped(weights),
+            weights_std=shaped(weights_std),
+            latents=shaped(latents),
+            latents_std=shaped(latents_std),
+            conditions=shaped(space.conditions.centre + space.conditions.spread * conditions),
+            conditions_std=shaped(space.conditions.spread * conditions_std),
+            residual=shaped(found["residual"]),
+            _problem=self,
+        )
 
+    def reconstruct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of the fitted spectra, shaped like the measured ones."""
+        shape = self.source.values.shape
+        require_memory(
+            2 * self.source.values.size, f"Reconstructing {len(self.source):,} spectra", "Predict fewer."
+        )
+        found = self._stream(_reconstruct)
+        return found["mean"].reshape(shape), found["variance"].reshape(shape)
 
-def unseen_channels(model: WSGPLVM) -> np.ndarray:
-    """Which of the M channels no fitted row has. They cannot be read in a new spectrum either."""
-    return model.spectra.isnan().all(0).cpu().numpy()
+    def likelihood(self) -> SpectraLikelihood:
+        """Return the spectra's likelihood of their weights."""
+        calibration = self.state.calibration
+        if calibration is None:
+            raise ValueError(f"likelihood {UNCALIBRATED}")
+        evidence = evidence_of(calibration, self._stream(_read))
+        if calibration.errors is None:
+            return SpectraLikelihood(evidence, None, self.groups)
+        return SpectraLikelihood(evidence.with_total(), calibration.errors.sharing, self.groups)
 
 
 @dataclass(frozen=True)
-class _Work:
-    infer: RowInference
-    latent_dim: int
-    unseen: np.ndarray
+class _JointReader:
+    """Solves rows under the model's own noise."""
 
-    @torch.no_grad()
-    def __call__(
-        self, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
-    ) -> Arrays:
-        like, spectra = self.infer.solver.anchors, np.where(self.unseen, np.nan, spectra)
-        given = np.hstack([weights, np.full((len(index), self.latent_dim), np.nan), conditions])
-        with exclusive(0), seeded(0):
-            found = self.infer(
-                like.new_tensor(spectra), like.new_tensor(given), torch.tensor(index, device=like.device)
-            )
-        observed = (~np.isnan(spectra)).sum(1)
-        std = found.covariance.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt().cpu().numpy() * np.isnan(given)
-        return {
-            "mean": np.where(observed[:, None], found.mean.cpu().numpy(), given),
-            "std": np.where(observed[:, None], std, 0 * given),
-            "residual": np.sqrt(found.misfit.cpu().numpy() / np.where(observed, observed, np.nan)),
-        }
+    frozen: FrozenModel
+    infer: JointInference
+
+    def solve(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> RowSolution:
+        """Return the mean and covariance of the C + A + K free entries, and the misfit (n)."""
+        space = self.frozen.space
+        given = space.known(known.weights, known.conditions)[
+            :, : space.num_components + space.num_free_inputs
+        ]
+        with seeded(0):
+            found = self.infer(spectra, given, index)
+        return found.mean, found.covariance, found.misfit
+
+    def read(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Arrays:
+        """There is nothing besides the solution."""
+        return {}
 
 
-def _priors(guide: WSGPLVMGuide, rows: int, replacements: dict[str, Prior | None]) -> dict[str, Distribution]:
+@dataclass(frozen=True)
+class _CalibratedReader:
+    """Solves rows under the residual covariance, and reads their weights with the whole calibration."""
+
+    frozen: FrozenModel
+    calibration: Calibration
+    latents: Gaussian | None  # the prior of all the rows
+
+    def _with_latents(self, known: Known, index: np.ndarray) -> Known:
+        return known._replace(latents=None if self.latents is None else self.latents.rows(index))
+
+    def solve(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> RowSolution:
+        """Return the mean and covariance of the C + A + K free entries, and the misfit (n)."""
+        mean, covariance = self.calibration.solve_first(spectra, self._with_latents(known, index))
+        fitted = self.frozen.reconstruct(self.frozen.space.with_interactions(mean))
+        residuals = ((spectra - fitted) / self.frozen.channel_noise)[:, self.frozen.seen]
+        return mean, covariance, np.nansum(np.square(residuals), 1)
+
+    def read(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Arrays:
+        """Known weights are left to the prior, so that the errors are the ones that were measured."""
+        spectra_alone = Known.only(known.conditions, known.weights.shape[1])
+        return self.calibration.read(spectra, self._with_latents(spectra_alone, index))
+
+
+_Reader = _JointReader | _CalibratedReader
+
+
+def _read(
+    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: Any
+) -> Arrays:
+    return reader.read(spectra, Known(weights, conditions), index)
+
+
+def _observed(frozen: FrozenModel, spectra: np.ndarray) -> np.ndarray:
+    """Count each spectrum's usable channels (n), NaN if there are none."""
+    count = (~np.isnan(spectra[:, frozen.seen])).sum(1)
+    return np.where(count, count, np.nan)
+
+
+def _summarise(
+    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
+) -> Arrays:
+    known = Known(weights, conditions)
+    with single_threaded():
+        mean, covariance, misfit = reader.solve(spectra, known, index)
+    given = reader.frozen.space.known(weights, conditions)[:, : mean.shape[1]]
+    std = np.sqrt(diagonals(covariance).clip(0)) * np.isnan(given)
+    observed = _observed(reader.frozen, spectra)
+    empty = np.isnan(observed)[:, None]
+    return reader.read(spectra, known, index) | {
+        "solution": np.where(empty, given, mean),
+        "solution_std": np.where(empty, 0 * given, std),
+        "residual": np.sqrt(misfit / observed),
+    }
+
+
+def _reconstruct(
+    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
+) -> Arrays:
+    frozen = reader.frozen
+    with single_threaded():
+        mean, covariance, misfit = reader.solve(spectra, Known(weights, conditions), index)
+        fitted, variance = frozen.predictive(Gaussian.of_moments(mean, covariance))
+    observed = _observed(frozen, spectra)
+    # A spectrum that fits worse than the noise allows will miss as badly in its gaps.
+    excess = np.maximum(misfit / observed, 1)[:, None]
+    noise = excess * frozen.channel_noise**2
+    return {"mean": np.where(np.isnan(noise), np.nan, fitted), "variance": variance + noise}
+
+
+def _priors(state: FitState, rows: int, replacements: dict[str, Prior | None]) -> dict[str, Distribution]:
+    guide = state.guide
     model = guide.model
     priors = dict(at_medians(guide, model.priors))
-    for site, name in (("r", "weight_prior"), ("h", "latent_prior")):
-        prior, width = replacements[site], model.given(site).shape[1]
+    for site, prior in replacements.items():
+        name = "weight_prior" if site == "r" else "latent_prior"
+        width = model.given(site).shape[1]
         if prior is not None and not width:
             raise ValueError("latent_prior would have no effect, because latent_dim is 0. Leave it out.")
         if prior is not None:
-            priors |= at_medians(
-                guide, _Replacement(site, name, prior, model.spectra[:1, :1].expand(rows, width))
-            )
+            like = model.spectra[:1, :1].expand(rows, width)
+            priors[site] = prior_of_new_rows(name, prior, like, guide.extras.medians())
         elif site in priors and priors[site].batch_shape.numel() > 1:
             raise ValueError(
                 f"The model's {name} differs between its rows. Pass {name} for the new rows too."
@@ -162,17 +296,3 @@ def _priors(guide: WSGPLVMGuide, rows: int, replacements: dict[str, Prior | None
     if "h" in priors and kind_of(priors["h"]) != "real":
         raise ValueError("latent_prior must allow every real value, as it must at fitting.")
     return priors
-
-
-@dataclass(frozen=True)
-class _Replacement:
-    site: str
-    name: str
-    prior: Prior
-    like: Tensor
-
-    def __call__(self) -> dict[str, Distribution]:
-        prior = (
-            self.prior if isinstance(self.prior, Distribution) or not callable(self.prior) else self.prior()
-        )
-        return {self.site: as_row_prior(self.name, prior, self.like)}

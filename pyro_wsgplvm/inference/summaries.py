@@ -1,23 +1,23 @@
 """Quantities read off a fit: intervals, relevance, and the pure signals."""
 
+import math
 import warnings
 
 import numpy as np
-import torch
 from scipy import stats
 from torch import Tensor
 
 from pyro_wsgplvm.arrays import ArrayLike, as_array, as_matrix
-from pyro_wsgplvm.gp.bound import signal_moments
-from pyro_wsgplvm.inference.row_solver import RowSolver
 from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.pinned import Pinned, PinnedDirichlet
 from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.prediction.frozen import FrozenModel
+from pyro_wsgplvm.prediction.solving.row_space import to_array
 
-INTERVAL_NUMBERS = 2**24
-AVERAGED_ROWS = 200
-DEPENDENCE_LIMIT = 0.5
+INTERVAL_NUMBERS = 2**24  # draws times entries, for intervals without a closed form
+AVERAGED_ROWS = 200  # over whose latents the signals are averaged; more change them very little
+DEPENDENCE_LIMIT = 0.5  # of R^2: beyond it the weights explain more of the latents than all else does
 
 
 def equal_tails(q: Pinned, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -33,64 +33,74 @@ def equal_tails(q: Pinned, level: float) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def _sensitivities(solver: RowSolver) -> Tensor:
-    """The root mean square slope of the fitted spectra along each input of the latent kernel."""
-    r, h = solver.split(solver.anchors)
-    slopes = (r[:, None, :, None] * solver.process.latent.features_and_slopes(h)[:, 1:]).flatten(2)
-    return ((slopes @ (solver.loadings @ solver.loadings.T)) * slopes).sum(2).mean(0).clamp_min(0).sqrt()
+def _sensitivities(frozen: FrozenModel) -> np.ndarray:
+    """Return the root mean square slope of the fitted spectra along each latent and condition."""
+    space = frozen.space
+    weights, inputs = np.hsplit(space.anchors, [space.num_components])
+    directions = np.eye(inputs.shape[1])[None, : space.num_free_inputs]
+    slopes = weights[:, None, :, None] * space.features(inputs, directions)[:, 1:]
+    slopes = slopes.reshape(len(weights), space.num_free_inputs, len(frozen.loadings))
+    return np.sqrt(((slopes @ (frozen.loadings @ frozen.loadings.T)) * slopes).sum(2).mean(0).clip(0))
 
 
-def relevance(solver: RowSolver) -> Tensor:
-    slopes = _sensitivities(solver)
-    return slopes / slopes.max().clamp_min(1e-300) if len(slopes) else slopes
+def relevance(frozen: FrozenModel) -> np.ndarray:
+    """Return the sensitivities, scaled so that the largest is 1."""
+    slopes = _sensitivities(frozen)
+    return slopes / max(slopes.max(initial=0), 1e-300)
 
 
-def latent_dependence(solver: RowSolver, latent_dim: int) -> float:
-    """Leave-one-out R^2 of a quadratic in the weights, with each latent counted by its effect."""
-    r, h = solver.split(solver.anchors)
-    effects = ((h - h.mean(0)) * _sensitivities(solver))[:, :latent_dim]
-    r = (r - r.mean(0)) / r.std(0, correction=0).clamp_min(1e-12)
-    linear = torch.cat([torch.ones_like(r[:, :1]), r], 1)
-    errors = [effects.square().sum()]
-    for design in (linear, (linear[:, :, None] * linear[:, None]).flatten(1)):
-        axes, sizes, _ = torch.linalg.svd(design, full_matrices=False)
+def latent_dependence(frozen: FrozenModel) -> float:
+    """Return the leave-one-out R^2 of a quadratic in the weights, with each latent counted by its effect."""
+    space = frozen.space
+    weights, inputs = np.hsplit(space.anchors, [space.num_components])
+    latents = inputs[:, : space.latent_dim]
+    effects = (latents - latents.mean(0)) * _sensitivities(frozen)[: space.latent_dim]
+    standard = (weights - weights.mean(0)) / weights.std(0).clip(1e-12)
+    linear = np.column_stack([np.ones(len(weights)), standard])
+    quadratic = (linear[:, :, None] * linear[:, None]).reshape(len(linear), -1)
+    errors = [np.square(effects).sum()]
+    for design in (linear, quadratic):
+        axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
         axes = axes[:, sizes > 1e-3 * sizes[0]]
-        room = (1 - axes.square().sum(1, True)).clamp_min(1e-3)
         if axes.shape[1] < len(axes) / 2:
-            errors.append(((effects - axes @ (axes.T @ effects)) / room).square().sum())
+            leverage = np.square(axes).sum(1, keepdims=True)
+            residuals = effects - axes @ (axes.T @ effects)
+            errors.append(np.square(residuals / (1 - leverage).clip(1e-3)).sum())
     return float(1 - min(errors) / errors[0]) if errors[0] > 0 else 0.0
 
 
 def warn_of_dependence(dependence: float) -> None:
+    """Warn if the latents have absorbed so much of the composition that the pure signals mislead."""
     if dependence > DEPENDENCE_LIMIT:
         warnings.warn(
             f"The latents are predictable from the weights (R^2 = {dependence:.2f}), so they have absorbed "
             "part of the composition. The weights may still be accurate, but do not trust the pure signals. "
-            "Lower latent_dim, or use WSGPLVMRegressor.pure_signals.",
+            "Lower latent_dim, or pass interactions=True.",
             stacklevel=3,
         )
 
 
-def kernel_inputs(model: WSGPLVM, latents: ArrayLike | None, conditions: ArrayLike | None) -> Tensor:
-    """... x (A + K), standardised."""
+def free_inputs(model: WSGPLVM, latents: ArrayLike | None, conditions: ArrayLike | None) -> np.ndarray:
+    """Check the user's latents and conditions, and join them as ... x (A + K), standardised."""
     parts = []
-    for name, values, centre, spread in (
-        ("latents", latents, np.zeros(model.latent_dim), 1.0),
-        ("conditions", conditions, model.condition_centre, model.condition_spread),
+    for name, values, default in (
+        ("latents", latents, to_array(model.start.latent_units.centre)),
+        ("conditions", conditions, model.condition_centre),
     ):
-        points = np.atleast_1d(centre if values is None else as_array(name, values))
-        points = points[:, None] if points.ndim == 1 and len(centre) == 1 < len(points) else points
-        if points.shape[-1] != len(centre) or np.isnan(points).any():
-            raise ValueError(f"{name} has shape {points.shape}. It needs {len(centre)} columns, and no NaN.")
-        parts.append(model.spectra.new_tensor((points - centre) / spread))
-    batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+        points = np.atleast_1d(default if values is None else as_array(name, values))
+        points = points[:, None] if points.ndim == 1 and len(default) == 1 < len(points) else points
+        if points.shape[-1] != len(default) or np.isnan(points).any():
+            raise ValueError(f"{name} has shape {points.shape}. It needs {len(default)} columns, and no NaN.")
+        parts.append(points)
+    parts[1] = (parts[1] - model.condition_centre) / model.condition_spread
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts], -1)
 
 
-def _locations(solver: RowSolver, wavelengths: ArrayLike | None) -> Tensor | None:
+def _locations(frozen: FrozenModel, wavelengths: ArrayLike | None) -> Tensor | None:
     if wavelengths is None:
         return None
-    basis = solver.process.wavelength
+    basis = frozen.process.wavelength
     if not basis.kernels:
         raise ValueError(
             "This model's channels are independent, so it has signals only at them. Leave out wavelengths."
@@ -103,26 +113,34 @@ def _locations(solver: RowSolver, wavelengths: ArrayLike | None) -> Tensor | Non
     return basis.locations.new_tensor(locations)
 
 
+def spectra_at(
+    frozen: FrozenModel, weights: np.ndarray, inputs: np.ndarray, wavelengths: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and variances (... x S x M) at S x C weights, under each of ... x (A + K) inputs."""
+    locations = _locations(frozen, wavelengths)
+    points = math.prod(inputs.shape[:-1])
+    channels = len(frozen.seen if locations is None else locations)
+    numbers = 5 * points * len(weights) * channels
+    require_memory(numbers, f"The pure signals of {points:,} rows", "Ask for fewer rows.")
+    repeated = inputs.reshape(points, inputs.shape[-1]).repeat(len(weights), 0)
+    values = frozen.space.with_interactions(np.hstack([np.tile(weights, (points, 1)), repeated]))
+    mean, variance = frozen.moments(values, locations)
+    shape = (*inputs.shape[:-1], len(weights), channels)
+    return mean.reshape(shape), variance.reshape(shape)
+
+
 def pure_signals(
-    solver: RowSolver, inputs: Tensor, wavelengths: ArrayLike | None
+    frozen: FrozenModel, inputs: np.ndarray, wavelengths: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means and variances, ... x C x M, at inputs ... x (A + K)."""
-    locations, count = _locations(solver, wavelengths), solver.process.num_components
-    points = inputs.shape[:-1].numel()
-    channels = solver.loadings.shape[1] if locations is None else len(locations)
-    require_memory(
-        5 * points * count * channels, f"The pure signals of {points:,} rows", "Ask for fewer rows."
-    )
-    h = inputs.reshape(points, inputs.shape[-1]).repeat_interleave(count, 0)
-    r = torch.eye(count, dtype=h.dtype, device=h.device).repeat(points, 1)
-    moments = signal_moments(solver.process, solver.inducing, r, h, locations)
-    mean, variance = (part.reshape(*inputs.shape[:-1], count, channels).cpu().numpy() for part in moments)
-    return mean, variance
+    """Return the means and variances (... x C x M) of the pure components, at ... x (A + K) inputs."""
+    return spectra_at(frozen, np.eye(frozen.space.num_components), inputs, wavelengths)
 
 
-def average_signals(
-    solver: RowSolver, inputs: Tensor, wavelengths: ArrayLike | None
+def average_spectra(
+    frozen: FrozenModel, weights: np.ndarray, wavelengths: ArrayLike | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """C x M: the means and variances of ``pure_signals``, each averaged over these n inputs."""
-    mean, variance = pure_signals(solver, thinned(inputs, AVERAGED_ROWS), wavelengths)
+    """Return ``spectra_at`` these S x C weights (S x M), averaged over the fitted rows' inputs."""
+    space = frozen.space
+    inputs = thinned(space.anchors, AVERAGED_ROWS)[:, space.num_components :][:, : space.num_free_inputs]
+    mean, variance = spectra_at(frozen, weights, inputs, wavelengths)
     return mean.mean(0), variance.mean(0)

@@ -4,13 +4,16 @@ N is the number of rows, M of channels, C of components, A of latents and K of l
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_wsgplvm.model.gap_filling import GapFiller
 from pyro_wsgplvm.model.latent_units import LatentUnits
 
+Rows = TypeVar("Rows", Tensor, np.ndarray)
 MAX_ROWS = 2000  # that a decomposition looks at: enough for a start, and quick
 BLOCK_ROWS = 8192  # handled at once, which bounds the memory
 EXACT_RIDGE = 1e-8  # of the largest squared singular value: it only guards against dependent columns
@@ -43,7 +46,7 @@ class LinearStart:
     residual_variance: float
 
 
-def thinned(rows: Tensor, most: int = MAX_ROWS) -> Tensor:
+def thinned(rows: Rows, most: int = MAX_ROWS) -> Rows:
     """Return evenly spaced rows, no more than ``most``."""
     stride = -(-len(rows) // most)
     return rows[::stride]

@@ -52,22 +52,11 @@ def ternary(
     cloud = np.empty((0, 3))
     if is_posterior(weights):
         rows = np.flatnonzero(weights.weights_std.any(1)) if weights.weights_std.any() else rows
-        cloud = _posterior_draws(weights, count, seed)[:, rows]
+        cloud = weights.state.draw_rows(count, seed)["r"].cpu().numpy()[:, rows]
     elif std is not None:
         cloud = _normal_draws(mean, like("std", std, source), count, seed)
     truth = np.empty((0, 3)) if known is None else like("known", known, source)[rows]
     return _draw(style.axes(ax), [_fractions(part) for part in (cloud, truth, mean[rows])], labels)
-
-
-def _posterior_draws(posterior: "Posterior", count: int, seed: int) -> np.ndarray:
-    """Draw count x N x 3 weights from q(r), leaving Pyro's store and torch's random state as they were."""
-    import pyro  # late, because plots of arrays need neither
-    import torch
-
-    with pyro.get_param_store().scope(), torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.default_generator.manual_seed(seed)
-        _, guide = posterior.resume()
-        return guide.distributions()["r"].sample((count,)).cpu().numpy()
 
 
 def _normal_draws(mean: np.ndarray, std: np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -1,92 +1,95 @@
-"""A fitted estimator as a tree for the archive."""
+"""Records of a fitted estimator. Each key here is part of the file format, whatever the fields are called."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from pyro_wsgplvm.estimators.base import Ensemble, Unmixer
-from pyro_wsgplvm.estimators.calibration import ErrorModel
+from pyro_wsgplvm.estimators.base import Classes, EstimatorState, Targets, Unmixer
 from pyro_wsgplvm.estimators.channels import Channels
-from pyro_wsgplvm.estimators.classifier import Classes, WSGPLVMClassifier
+from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.estimators.members import Design, Member
-from pyro_wsgplvm.estimators.outliers import CalibratedRange
-from pyro_wsgplvm.estimators.regressor import Targets, WSGPLVMRegressor
-from pyro_wsgplvm.inference.gaussian import Gaussian
-from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.inference.residuals import ResidualCovariance
-from pyro_wsgplvm.storage import posteriors
-from pyro_wsgplvm.storage.handwritten import Tree
+from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
+from pyro_wsgplvm.storage import estimators_version_1, posteriors, prediction
+from pyro_wsgplvm.storage.prediction import Tree
 
-# These names, and the names of the records' fields, are part of the file format.
 _ESTIMATORS: dict[str, type[Unmixer]] = {"regressor": WSGPLVMRegressor, "classifier": WSGPLVMClassifier}
-_RECORDS: dict[str, Any] = {
-    "ensemble": Ensemble,
-    "channels": Channels,
-    "member": Member,
-    "covariance": ResidualCovariance,
-    "gaussian": Gaussian,
-    "targets": Targets,
-    "labels": Labels,
-    "errors": ErrorModel,
-    "range": CalibratedRange,
-    "classes": Classes,
-}
-_RECORD_NAMES = {record: name for name, record in _RECORDS.items()}
-
-
-def _pack(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_pack(item) for item in value]
-    if isinstance(value, Posterior):
-        return {"record": "posterior", "fields": posteriors.pack(value)}
-    if isinstance(value, Design):
-        return {"record": "design", "fields": value._asdict()}
-    if type(value) in _RECORD_NAMES:
-        own = {field.name: _pack(getattr(value, field.name)) for field in fields(value)}
-        return {"record": _RECORD_NAMES[type(value)], "fields": own}
-    return value
-
-
-def _unpack(tree: Any) -> Any:
-    if isinstance(tree, list):
-        return [_unpack(item) for item in tree]
-    if not isinstance(tree, dict):
-        return tree
-    if tree["record"] == "posterior":
-        return posteriors.unpack(tree["fields"])
-    record = Design if tree["record"] == "design" else _RECORDS[tree["record"]]
-    return record(**{name: _unpack(value) for name, value in tree["fields"].items()})
+_OPTIONS = (
+    "wavelengths", "wavelength_range", "absorbance", "snv", "smooth", "latent_dims", "max_steps", "n_jobs",
+    "random_state", "progress",
+)  # fmt: skip
 
 
 def pack(estimator: Any) -> Tree:
+    """Return the tree of a fitted regressor or classifier."""
     kinds = [name for name, kind in _ESTIMATORS.items() if isinstance(estimator, kind)]
     if not kinds:
         raise TypeError(f"A {type(estimator).__name__} cannot be saved here. Use joblib.dump for it.")
-    options = {name: getattr(estimator, name) for name in Unmixer._get_param_names()}
+    options = {name: getattr(estimator, name) for name in _OPTIONS}
     if isinstance(options["random_state"], np.random.RandomState):
         options["random_state"] = None  # it matters only to a new fit
     if isinstance(options["latent_dims"], range):
         options["latent_dims"] = list(options["latent_dims"])
+    state = estimator.state_
+    channels = state.channels
     return {
         "type": kinds[0],
         "options": options,
-        "ensemble": _pack(estimator._ensemble),
-        "targets": _pack(estimator._targets),
-        "classes": getattr(estimator, "classes_", None),
         "notes": estimator.notes_,
+        "channels": {
+            "names": channels.names,
+            "wavelengths": channels.wavelengths,
+            "kept": channels.kept,
+            "full_scale": channels.full_scale,
+            "snv": channels.snv,
+        },
+        "condition_names": state.condition_names,
+        "posteriors": [posteriors.pack(posterior) for posterior in state.posteriors],
+        "calibration": prediction.pack_calibration(state.calibration),
+        "targets": _pack_targets(state.targets),
+    }
+
+
+def _pack_targets(targets: Targets | Classes) -> Tree:
+    if isinstance(targets, Classes):
+        return {"names": targets.names, "log_prior": targets.log_prior}
+    labels = targets.labels
+    return {
+        "names": targets.names,
+        "is_vector": targets.is_vector,
+        "offset": labels.offset,
+        "unit": labels.unit,
+        "lowest": labels.lowest,
+        "total": labels.total,
+        "cross_validation": prediction.pack_cross_validation(targets.cross_validation),
     }
 
 
 def unpack(tree: Tree, **handwritten: Any) -> Unmixer:
+    """Return the estimator of a tree."""
     if handwritten:
         raise TypeError(
             f"This file holds an estimator, which has no {next(iter(handwritten))}. Leave it out."
         )
-    estimator: Any = _ESTIMATORS[tree["type"]](**tree["options"])
-    estimator._adopt(_unpack(tree["ensemble"]))
-    estimator._targets, estimator.notes_ = _unpack(tree["targets"]), tree["notes"]
-    if tree["classes"] is not None:
-        estimator.classes_ = tree["classes"]
+    estimator = _ESTIMATORS[tree["type"]](**tree["options"])
+    state = estimators_version_1.state_of(tree) if "ensemble" in tree else _unpack_state(tree)
+    estimator.adopt_state(state, tree["notes"])
     return estimator
+
+
+def _unpack_state(tree: Tree) -> EstimatorState:
+    stored = tree["channels"]
+    channels = Channels(
+        stored["names"], stored["wavelengths"], stored["kept"], stored["full_scale"], stored["snv"]
+    )
+    fitted = [posteriors.unpack(posterior) for posterior in tree["posteriors"]]
+    models = [own.state.frozen.with_logged_conditions(len(tree["condition_names"])) for own in fitted]
+    calibration = prediction.unpack_calibration(tree["calibration"], models)
+    stored = tree["targets"]
+    targets: Targets | Classes
+    if tree["type"] == "classifier":
+        targets = Classes(stored["names"], stored["log_prior"])
+    else:
+        labels = Labels(stored["offset"], stored["unit"], stored["lowest"], stored["total"])
+        held_out = prediction.unpack_cross_validation(stored["cross_validation"])
+        targets = Targets(stored["names"], stored["is_vector"], labels, held_out)
+    return EstimatorState(channels, tree["condition_names"], calibration, fitted, targets)

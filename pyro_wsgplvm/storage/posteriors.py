@@ -13,6 +13,7 @@ from torch import nn
 from pyro_wsgplvm.gp.bound import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.posterior import Posterior
+from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.model import families
 from pyro_wsgplvm.model.data import Names
 from pyro_wsgplvm.model.effects import copy_of_store, isolated
@@ -22,7 +23,9 @@ from pyro_wsgplvm.model.latent_units import LatentUnits
 from pyro_wsgplvm.model.start import LinearStart
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import exclusive
+from pyro_wsgplvm.prediction.frozen import FrozenModel, fitted_process
 from pyro_wsgplvm.storage import handwritten as own_code
+from pyro_wsgplvm.storage import prediction
 from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint
 from pyro_wsgplvm.storage.handwritten import Tree
 from pyro_wsgplvm.storage.signals import pack_signals, restore_signals
@@ -32,12 +35,21 @@ _FAMILIES = {
     for name in ("Normal", "LogNormal", "Gamma", "MultivariateNormal", "Dirichlet", "Classes", "Presence")
 }
 _DATA = ("weights", "conditions", "condition_centre", "condition_spread")
+# What a version 1 posterior lacks.
+_UNCALIBRATED = {
+    "fitted_rows": None,
+    "widens_gaps": False,
+    "calibration": None,
+    "cross_validation": None,
+    "cut_rows": None,
+}
 
 
 def pack(posterior: Posterior) -> Tree:
     needed: list[str] = []
-    store = posterior._store
-    with posterior._running():
+    state = posterior.state
+    store = state.store
+    with state.running():
         model, guide = _pack_model(posterior.model, needed), _pack_guide(posterior.guide, needed)
         points = own_code.probe_points(posterior.guide) if needed else {}
         output = own_code.probe(posterior.guide, points) if needed else {}
@@ -53,13 +65,18 @@ def pack(posterior: Posterior) -> Tree:
             name: {"unconstrained": value, "support": describe_constraint(store["constraints"][name])}
             for name, value in store["params"].items()
         },
-        "rows": posterior._rows._asdict(),
-        "inducing": dict(vars(posterior._solver.inducing)),
-        "anchors": posterior._solver.anchors,
+        "rows": state.moments._asdict(),
+        "inducing": dict(vars(state.frozen.inducing)),
+        "anchors": torch.from_numpy(state.frozen.space.anchors),
         "elbo": posterior.elbo,
         "history": posterior.history,
         "restarts": posterior.restarts,
-        "restart_distance": posterior._restart_distance,
+        "restart_distance": state.restart_distance,
+        "fitted_rows": state.fitted_rows,
+        "widens_gaps": state.widens_gaps,
+        "calibration": None if state.calibration is None else prediction.pack_calibration(state.calibration),
+        "cross_validation": prediction.pack_cross_validation(state.cross_validation),
+        "cut_rows": prediction.pack_cut_rows(state.cut_rows),
     }
 
 
@@ -74,11 +91,25 @@ def unpack(tree: Tree, **handwritten: Any) -> Posterior:
         guide = _unpack_guide(tree["guide"], _unpack_model(tree["model"], passed), passed)
         if passed:
             own_code.require_same_output(own_code.probe(guide, code["points"]), code["output"])
-    rows, inducing = RowMoments(**tree["rows"]), InducingPosterior(**tree["inducing"])
-    posterior = Posterior._of_parts(guide, store, rows, inducing, tree["anchors"], tree["elbo"])
-    posterior.history, posterior.restarts = tree["history"], tree["restarts"]
-    posterior._restart_distance = tree["restart_distance"]
-    return posterior
+        process = fitted_process(guide)
+    tree = _UNCALIBRATED | tree
+    inducing = InducingPosterior(**tree["inducing"])
+    frozen = FrozenModel.of(guide.model, process, inducing, tree["anchors"], tree["fitted_rows"])
+    stored = tree["calibration"]
+    state = FitState(
+        guide=guide,
+        store=store,
+        moments=RowMoments(**tree["rows"]),
+        frozen=frozen,
+        elbo=tree["elbo"],
+        restart_distance=tree["restart_distance"],
+        fitted_rows=tree["fitted_rows"],
+        calibration=None if stored is None else prediction.unpack_calibration(stored, [frozen]),
+        cross_validation=prediction.unpack_cross_validation(tree["cross_validation"]),
+        cut_rows=prediction.unpack_cut_rows(tree["cut_rows"]),
+        widens_gaps=tree["widens_gaps"],
+    )
+    return Posterior.from_state(state, tree["history"], tree["restarts"])
 
 
 def _pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
@@ -87,6 +118,10 @@ def _pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
         **{name: getattr(model, name) for name in ("spectra", "latent_dim", *_DATA)},
         **{name: getattr(signals, name) for name in ("locations", "latent_inducing", "wavelength_inducing")},
         "jitter": signals.jitter,
+        "interactions": model.interactions,
+        "noise_scale": model.noise_scale,
+        "weights_std": model.weights_std,
+        "name": model.name,
         "names": dict(vars(model.names)),
         "start": dict(vars(model.start)) | {"latent_units": dict(vars(model.start.latent_units))},
         "weight_prior": own_code.pack_part(model.weight_prior, "weight_prior", needed),
@@ -110,6 +145,10 @@ def _unpack_model(tree: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
         weight_prior=own_code.unpack_part(tree["weight_prior"], passed),
         latent_prior=own_code.unpack_part(tree["latent_prior"], passed),
         jitter=tree["jitter"],
+        interactions=tree.get("interactions", False),
+        noise_scale=tree.get("noise_scale"),
+        weights_std=tree.get("weights_std"),
+        name=tree.get("name"),
     )
     for name in _DATA:
         setattr(model, name, tree[name])

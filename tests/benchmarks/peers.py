@@ -68,7 +68,7 @@ def tuned_pls(spectra, values, new, groups):
 
 
 def tuned_gp(spectra, values, new):
-    """An RBF kernel. The derivative, lengthscale and noise of each target maximise its marginal likelihood."""
+    """An RBF kernel. Each target's derivative, lengthscale and noise maximise its evidence."""
     centred = values - values.mean(0)
     best = np.full(values.shape[1], -np.inf)
     means = np.zeros((len(new), values.shape[1]))

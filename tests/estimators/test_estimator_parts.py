@@ -4,10 +4,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from small_fits import fractions
 
-from pyro_wsgplvm.estimators import folds
-from pyro_wsgplvm.estimators.calibration import ErrorModel, fit_sharpness
-from pyro_wsgplvm.estimators.labels import Labels, constant_total, project_to_simplex
-from pyro_wsgplvm.estimators.outliers import Q_POWER, T2_POWER, limit_of
+from pyro_wsgplvm import folds
+from pyro_wsgplvm.estimators.labels import Labels, constant_total
+from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
+from pyro_wsgplvm.prediction.calibration.outliers import Q_POWER, T2_POWER, limit_of
+from pyro_wsgplvm.prediction.calibration.support import project_to_simplex
+from pyro_wsgplvm.temperature import fit_inverse_temperature
 
 R = fractions(50)
 
@@ -52,28 +54,28 @@ def test_replicates_share_a_fold_and_classes_are_spread():
     assert groups.tolist() == [0, 1, 0, 2]
     assert len(set(folds.user_groups(["a", None, "a", np.nan], 4))) == 3
     groups = np.repeat(np.arange(32), 2)
-    assigned = folds.assign_folds(groups, groups % 4, np.random.default_rng(0))
+    assigned = folds.assign_folds(groups, 8, np.random.default_rng(0), groups % 4)
     assert (assigned[::2] == assigned[1::2]).all()
-    assert all(set(groups[assigned == fold] % 4) == {0, 1, 2, 3} for fold in range(folds.FOLDS))
+    assert all(set(groups[assigned == fold] % 4) == {0, 1, 2, 3} for fold in range(8))
 
 
 def test_the_error_model_finds_how_errors_grow():
     rng = np.random.default_rng(0)
     misfit, disagreement = rng.lognormal(0, 1.5, 3000), rng.lognormal(size=(3000, 2))
     std = np.sqrt(1 + 2 * misfit)[:, None] * [1, 100]
-    model = ErrorModel.of(std * rng.standard_normal(std.shape), misfit, disagreement, 3000)
+    model = ErrorModel.of(std * rng.standard_normal(std.shape), misfit, disagreement, np.arange(3000))
     assert_allclose(model.std(misfit, disagreement), std, rtol=0.25)
-    assert model.reach(0.95) == pytest.approx(1.96, abs=0.06)
+    assert model.half_width(0.95) == pytest.approx(1.96, abs=0.06)
 
 
-def test_sharpness_undoes_overconfidence():
+def test_temperature_scaling_undoes_overconfidence():
     rng = np.random.default_rng(0)
     logits = 1.5 * rng.standard_normal((4000, 3))
     truth = np.eye(3)[(logits + rng.gumbel(size=logits.shape)).argmax(1)]
-    assert fit_sharpness(200 * logits, np.zeros(3), truth)[0] == pytest.approx(1 / 200, rel=0.08)
+    assert fit_inverse_temperature(200 * logits, truth)[0] == pytest.approx(1 / 200, rel=0.08)
 
 
 def test_limits_pass_99_in_100_of_their_own_kind():
     rng = np.random.default_rng(0)
     for values, power in ((rng.lognormal(size=20000), Q_POWER), (rng.chisquare(4, 20000), T2_POWER)):
-        assert np.mean(values <= limit_of(values, power)) == pytest.approx(0.99, abs=0.003)
+        assert np.mean(values <= limit_of(values, power, len(values))) == pytest.approx(0.99, abs=0.003)

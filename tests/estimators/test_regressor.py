@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.estimators import learning
+from pyro_wsgplvm.prediction.calibration import optimism
 
 NAMES = ["water", "fat", "protein"]
 NM = 850 + 110 * GRID
@@ -193,7 +193,7 @@ def test_errors_out_of_fold_are_widened_for_the_latents(monkeypatch):
         return quick(latent_dims=[2]).fit(X[:20], R[:20]).predict(X[:20], return_std=True)[1]
 
     widened = spread()
-    monkeypatch.setattr(learning, "OPTIMISM_A_LATENT", 0)
+    monkeypatch.setattr(optimism, "OPTIMISM_A_LATENT", 0)
     assert_allclose(widened / spread(), 1.2, rtol=1e-3)
 
 

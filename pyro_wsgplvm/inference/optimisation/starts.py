@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pyro_wsgplvm.inference.frozen import at_medians, fitted_process, fitted_rows, solver_of
 from pyro_wsgplvm.inference.optimisation.latent_switches import learned_parameters
 from pyro_wsgplvm.inference.optimisation.objective import survey
-from pyro_wsgplvm.inference.row_inference import RowInference
-from pyro_wsgplvm.inference.streaming import CHUNK_ROWS
 from pyro_wsgplvm.model import start
 from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.prediction.frozen import at_medians, freeze
+from pyro_wsgplvm.prediction.priors.joint import JointInference
+from pyro_wsgplvm.prediction.solving.gaussian import diagonals
+from pyro_wsgplvm.prediction.solving.row_space import to_array
+from pyro_wsgplvm.prediction.streaming import CHUNK_ROWS
 
 SITES = ("r", "h", "conditions")
 # How far later restarts stray: enough to reach other optima, but not to lose the linear fit.
@@ -119,20 +122,19 @@ def standard_weights(guide: WSGPLVMGuide) -> Iterator[list[Tensor]]:
 @torch.no_grad()
 def place_other_rows(guide: WSGPLVMGuide, labelled: Tensor) -> None:
     """Start every other row at its own solution under the fit to the labelled rows."""
-    model, process = guide.model, fitted_process(guide)
-    solver = solver_of(process, guide.optimal_inducing(process, labelled), fitted_rows(guide), labelled)
-    infer = RowInference(solver, at_medians(guide, model.priors))
+    model = guide.model
+    infer = JointInference(freeze(guide, labelled), at_medians(guide, model.priors))
+    given = to_array(torch.cat([model.given(site) for site in SITES], 1))
     widths = [model.given(site).shape[1] for site in SITES]
-    every_row = torch.arange(len(model.weights), device=labelled.device)
-    others = every_row[~torch.isin(every_row, labelled)]
-    for index in others.split(CHUNK_ROWS) if len(others) else ():
-        given = torch.cat([model.given(site)[index] for site in SITES], 1)
-        estimate = infer(model.spectra[index], given, index)
+    others = np.setdiff1d(np.arange(len(given)), labelled.cpu().numpy())
+    for first in range(0, len(others), CHUNK_ROWS):
+        index = others[first : first + CHUNK_ROWS]
+        estimate = infer(to_array(model.spectra[index]), given[index], index)
         # A factorised q is as narrow as each entry's posterior with the others held.
-        variance = estimate.covariance.diagonal(dim1=1, dim2=2).minimum(1 / estimate.curvature)
-        spread = variance.sqrt().maximum(1e-4 * infer.normal.rows(index).spread)
-        for site, mean, own in zip(
-            SITES, estimate.mean.split(widths, 1), spread.split(widths, 1), strict=True
-        ):
+        variance = np.minimum(diagonals(estimate.covariance), 1 / estimate.curvature.clip(1e-300))
+        spread = np.maximum(np.sqrt(variance.clip(0)), 1e-4 * infer.normal.rows(index).spread)
+        means = model.spectra.new_tensor(estimate.mean).split(widths, 1)
+        spreads = model.spectra.new_tensor(spread).split(widths, 1)
+        for site, mean, own in zip(SITES, means, spreads, strict=True):
             if site in guide.families:
-                cast(Family, guide.families[site]).start(index, mean, own)
+                cast(Family, guide.families[site]).start(labelled.new_tensor(index), mean, own)

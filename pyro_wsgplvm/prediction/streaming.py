@@ -1,17 +1,20 @@
 """Work through spectra a chunk at a time, so that a memory-mapped image is never loaded whole."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import joblib
 import numpy as np
 from tqdm import tqdm
 
-from pyro_wsgplvm.arrays import ArrayLike, as_array, refuse_infinite
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_array, refuse_infinite
+from pyro_wsgplvm.folds import user_groups
 from pyro_wsgplvm.parallel import as_finished, is_serial
 
-CHUNK_ROWS = 2048
+CHUNK_ROWS = 2048  # enough to spread the cost of each call, and a few tens of MB of temporaries
 CHUNKS_A_TASK = 8  # a task carries the model to its worker, so it should be worth the trip
 Arrays = dict[str, np.ndarray]
 
@@ -25,6 +28,7 @@ class SpectraSource:
 
     @classmethod
     def of(cls, name: str, spectra: ArrayLike, channels: int) -> "SpectraSource":
+        """Check the argument of this name. A plain numeric array is not copied."""
         plain = (
             isinstance(spectra, np.ndarray)
             and spectra.dtype.kind in "fiub"
@@ -44,12 +48,39 @@ class SpectraSource:
             raise ValueError(f"{name} has shape {values.shape}. Give at least one spectrum.")
         return cls(values, name)
 
+    @classmethod
+    def named(cls, name: str, spectra: ArrayLike, channels: list[Any]) -> "SpectraSource":
+        """Put a DataFrame's columns in the order of the fitted ``channels`` first."""
+        return cls.of(name, aligned_columns(name, spectra, channels), len(channels))
+
+    def per_row(self, name: str, values: ArrayLike | None, columns: list[Any]) -> np.ndarray:
+        """Return known values with a line for each spectrum and these columns, all NaN if there are none."""
+        width = len(columns)
+        if values is None:
+            return np.broadcast_to(np.nan, (len(self), width))
+        if not width:
+            raise ValueError(f"{name} were given, but the model was fitted without them. Leave them out.")
+        array = as_array(name, aligned_columns(name, values, columns))
+        if array.shape not in ((*self.shape, width), self.shape if width == 1 else None):
+            raise ValueError(
+                f"{name} has shape {array.shape}. It needs {(*self.shape, width)}, NaN where unknown."
+            )
+        return array.reshape(-1, width)
+
+    def groups(self, labels: ArrayLike | None) -> np.ndarray | None:
+        """Number the spectra's groups from 0. For an image, the labels may be an image too."""
+        if labels is None:
+            return None
+        is_image = isinstance(labels, np.ndarray) and labels.shape == self.shape
+        return user_groups(labels.ravel() if is_image else labels, len(self))
+
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the rows or the image."""
         return self.values.shape[:-1]
 
     def __len__(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def read(self, rows: slice) -> np.ndarray:
         """A float64 copy. A cube is indexed, since flattening a transposed one would copy all of it."""
@@ -96,6 +127,8 @@ def stream(
     def read(rows: slice) -> tuple[np.ndarray, ...]:
         return source.read(rows), *(values[rows] for values in per_row)
 
+    if len(source) <= chunk_rows:
+        return work(*read(slice(0, len(source))))
     gathered: Arrays = {}
     chunks = _slices(0, len(source), chunk_rows)
     with tqdm(total=len(source), unit=" spectra", disable=not progress, delay=1) as bar:
@@ -106,17 +139,3 @@ def stream(
                 gathered[name][rows] = values
             bar.update(rows.stop - rows.start)
     return gathered
-
-
-def per_row(name: str, values: ArrayLike | None, source: SpectraSource, width: int) -> np.ndarray:
-    """Known values as one row for each spectrum, all NaN if there are none."""
-    if values is None:
-        return np.broadcast_to(np.nan, (len(source), width))
-    if not width:
-        raise ValueError(f"{name} were given, but the model was fitted without them. Leave them out.")
-    array = as_array(name, values)
-    if array.shape not in ((*source.shape, width), source.shape if width == 1 else None):
-        raise ValueError(
-            f"{name} has shape {array.shape}. It needs {(*source.shape, width)}, NaN where unknown."
-        )
-    return array.reshape(-1, width)

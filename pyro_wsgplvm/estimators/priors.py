@@ -1,0 +1,71 @@
+"""The regressor's predictions under a prior that the user gives in the units of y."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from pyro_wsgplvm.estimators.labels import Labels
+from pyro_wsgplvm.model.data import check_weights
+from pyro_wsgplvm.model.effects import isolated
+from pyro_wsgplvm.model.supports import kind_of, map_tensors
+from pyro_wsgplvm.model.wsgplvm import Prior
+from pyro_wsgplvm.prediction.calibration.calibrated import WeightErrors
+from pyro_wsgplvm.prediction.priors.evidence import Evidence, interval, posterior_summary
+from pyro_wsgplvm.prediction.priors.unseen import prior_of_new_rows
+from pyro_wsgplvm.prediction.streaming import Arrays
+
+
+def under_prior(
+    errors: WeightErrors, labels: Labels, found: Arrays, known: np.ndarray, prior: Prior, level: float | None
+) -> Arrays:
+    """Return the posterior's ``mean``, ``std`` and, at a ``level``, ``low`` and ``high``: n x C in y's units.
+
+    ``found`` is what the calibration read from the spectra alone, and ``known`` (n x C) is NaN where unknown.
+    """
+    with isolated():
+        like = torch.zeros((), dtype=torch.float64).expand(known.shape)
+        row_prior = prior_of_new_rows("weight_prior", _as_column(prior, *known.shape), like, {})
+        fractions = kind_of(row_prior) in ("simplex", "one_hot")
+        if fractions and labels.total is None:
+            raise ValueError(
+                "weight_prior is over fractions that sum to 1, but y was not parts of a whole. "
+                "Give a prior in its own units, such as a Normal or a LogNormal."
+            )
+        evidence = Evidence.of(errors, found["weights"], found["std"])
+        if fractions:
+            unit = labels.unit
+            given = labels.encode(known)
+        else:
+            evidence = evidence.with_total().in_units(labels.offset, labels.unit)
+            unit = np.ones_like(labels.unit)
+            given = known
+        given = check_weights(torch.tensor(given), row_prior).numpy()
+        bounds = {"lower": labels.lowest / unit, "upper": labels.highest / unit}
+        ends = None if level is None else partial(interval, level=level, fractions=fractions, **bounds)
+        summary = posterior_summary(evidence, row_prior, given, ends)
+
+    results = {name: unit * values for name, values in summary.items()}
+    results["mean"] = labels.decode((results["mean"] - labels.offset) / labels.unit, known)
+    if level is not None:
+        results["low"] = np.minimum(np.maximum(results["low"], labels.lowest), results["mean"])
+        results["high"] = np.maximum(np.minimum(results["high"], labels.highest), results["mean"])
+    unread = np.isnan(found["weights"]) & np.isnan(known)
+    return {name: np.where(unread, np.nan, values) for name, values in results.items()}
+
+
+def _as_column(prior: Prior, rows: int, count: int) -> Prior:
+    """For a single component, take a batch of n numbers as n rows of one, as y itself is taken."""
+    if count > 1 or not isinstance(prior, Distribution) or prior.event_shape or prior.batch_shape != (rows,):
+        return prior
+
+    def turned(part: Distribution) -> None:
+        Distribution.__init__(part, torch.Size((rows, 1)), validate_args=False)
+        inner = vars(part).get("base_dist")
+        if inner is not None:
+            turned(inner)
+
+    column = map_tensors(prior, lambda values: values[:, None] if values.shape[:1] == (rows,) else values)
+    turned(column)
+    return column

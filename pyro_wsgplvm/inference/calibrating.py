@@ -1,0 +1,237 @@
+"""Turn a fit into a cut posterior: signals from the labelled rows alone, with errors measured out of fold."""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Distribution, biject_to
+
+from pyro_wsgplvm.arrays import ArrayLike, in_row_order
+from pyro_wsgplvm.folds import replicate_groups, user_groups
+from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference.state import FitState
+from pyro_wsgplvm.model.effects import isolated, stored_parameters
+from pyro_wsgplvm.model.families import Family
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.supports import entry_support, kind_of
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.parallel import single_threaded
+from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
+from pyro_wsgplvm.prediction.calibration.library_validation import calibrate_library
+from pyro_wsgplvm.prediction.calibration.linear import linear_candidate
+from pyro_wsgplvm.prediction.calibration.screening import Screened, screen
+from pyro_wsgplvm.prediction.calibration.selection import CrossValidation, calibrate
+from pyro_wsgplvm.prediction.calibration.support import Support
+from pyro_wsgplvm.prediction.calibration.training import Training, composition_groups, labelled_rows
+from pyro_wsgplvm.prediction.calibration.validation import best_shapes, validate
+from pyro_wsgplvm.prediction.ensemble import Known
+from pyro_wsgplvm.prediction.frozen import fitted_rows
+from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
+from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
+from pyro_wsgplvm.prediction.priors.unseen import Mixture
+from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, diagonals
+from pyro_wsgplvm.prediction.solving.row_space import to_array
+from pyro_wsgplvm.prediction.streaming import CHUNK_ROWS
+
+FEWEST_ROWS = 6  # labelled, and three more than the components: a fold must leave residuals to learn from
+LATENT_PRIOR_DRAWS = 32  # of the sites of a hierarchical latent prior, over which its moments are averaged
+
+
+class CannotCalibrate(ValueError):
+    """The labelled rows do not allow folds."""
+
+
+class Plan(NamedTuple):
+    """The rows of a model that calibration will use."""
+
+    screened: Screened
+    groups: np.ndarray | None  # of all N rows, if the user gave any
+
+    @property
+    def rows(self) -> Tensor:
+        """The positions of the sound labelled rows."""
+        return torch.as_tensor(self.screened.sound.positions)
+
+
+def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
+    """Divide the labelled rows into groups and screen them, or raise ``CannotCalibrate``."""
+    spectra = to_array(model.spectra)
+    weights = to_array(model.weights)
+    with isolated():
+        support = _support(model.priors()["r"])
+    if support is not None and support.sums_to_one:
+        weights = weights / weights.sum(1, keepdims=True)  # they may have been rounded
+    given = None
+    if groups is not None:
+        given = user_groups(in_row_order("groups", groups, model.names.samples), len(spectra))
+
+    labelled = labelled_rows(spectra, weights)
+    _require_folds(weights[labelled], support)
+    replicates = np.zeros(len(spectra), dtype=int)
+    if given is not None:
+        replicates = given
+    elif support is None:
+        replicates[labelled] = replicate_groups(spectra[labelled])
+    else:
+        replicates[labelled] = composition_groups(weights[labelled], weights[labelled])
+    noise_scale = None if model.noise_scale is None else to_array(model.noise_scale)
+    conditions = logged_conditions(model)
+    training = Training.of(spectra, weights, conditions, replicates, support, seed=0, noise_scale=noise_scale)
+    with single_threaded():
+        return Plan(screen(training), given)
+
+
+def _support(prior: Distribution) -> Support | None:
+    """Return the bounds that the prior puts on any row's weights, or None for classes."""
+    count = prior.event_shape[0]
+    kind = kind_of(prior)
+    if kind == "one_hot":
+        return None
+    if kind == "simplex":
+        return Support.simplex(count)
+    if kind == "boolean":
+        return Support(np.zeros(count), np.ones(count), False)
+    support = entry_support(prior)
+    lower = to_array(torch.as_tensor(getattr(support, "lower_bound", -np.inf))) + np.zeros((1, count))
+    upper = to_array(torch.as_tensor(getattr(support, "upper_bound", np.inf))) + np.zeros((1, count))
+    return Support(lower.min(0), upper.max(0), False)
+
+
+def _require_folds(weights: np.ndarray, support: Support | None) -> None:
+    rows, count = weights.shape
+    needed = max(FEWEST_ROWS, count + 3)
+    if rows < needed:
+        raise CannotCalibrate(f"{rows} labelled rows are too few for folds, which need {needed}")
+    if support is None and weights.sum(0).min() < 2:
+        raise CannotCalibrate("a class has too few labelled rows for folds, which need 2 of each")
+    if np.linalg.matrix_rank(weights) < count or not np.ptp(weights, axis=0).any():
+        raise CannotCalibrate("the labelled rows have too few different compositions for folds")
+
+
+def logged_conditions(model: WSGPLVM) -> np.ndarray:
+    """Return the model's N x K conditions in their own units."""
+    return model.condition_centre + model.condition_spread * to_array(model.conditions)
+
+
+def calibrated_state(state: FitState, plan: Plan) -> FitState:
+    """Return the calibrated state of a fit, which stays as it was."""
+    guide = copy.deepcopy(state.guide)
+    rows = plan.rows.to(guide.model.spectra.device)
+    with state.running(), single_threaded(), torch.no_grad():
+        labelled = FitState.of(guide, rows)
+        latents = _latent_normal(guide)
+        calibration, cross_validation = _cross_validate(labelled, plan.screened, latents)
+        result = replace(
+            labelled,
+            restart_distance=state.restart_distance,
+            calibration=calibration,
+            cross_validation=cross_validation,
+        )
+        cut_rows = _read_other_rows(result, calibration, latents, plan.groups)
+        if cut_rows is None:
+            return replace(result, moments=fitted_rows(guide))
+
+        cut = CutPosterior(guide, calibration, cut_rows)
+        cut = cut.with_fitted_sites(plan.screened.sound.positions, labelled.moments.weight_mean[rows])
+        _place_sites(guide, cut.rows.sites)
+        moments = _place_weights(guide, cut)
+        fitted = stored_parameters()["params"]
+        store = labelled.store | {"params": {name: fitted[name] for name in labelled.store["params"]}}
+    return replace(result, moments=moments, store=store, cut_rows=cut.rows)
+
+
+def _latent_normal(guide: WSGPLVMGuide) -> Gaussian | None:
+    """Return the moments of every row's latent prior, averaged over the posterior of any sites of its own."""
+    model = guide.model
+    if model.latent_prior is None:
+        return None
+    draws = LATENT_PRIOR_DRAWS if guide.extras.sites else 1
+    priors = [poutine.condition(model.priors, guide.extras())()["h"] for _ in range(draws)]
+    return matching_normal(priors[0] if draws == 1 else Mixture(priors))
+
+
+def _cross_validate(
+    state: FitState, screened: Screened, latents: Gaussian | None
+) -> tuple[Calibration, CrossValidation | None]:
+    """Average the model with the linear one, whose latents are left to the residual covariance."""
+    training = screened.sound
+    candidates = []
+    if training.support is None or not state.frozen.space.is_linear:
+        moments = RowMoments(*(part[state.fitted_rows] for part in state.moments))
+        own_latents = None if latents is None else latents.rows(training.positions)
+        candidates.append(validate(state.frozen, moments, best_shapes(screened.shaped), own_latents))
+    if training.support is not None:
+        candidates.append(linear_candidate(screened.shaped))
+    if training.is_library:
+        return calibrate_library(training, candidates[0].member)
+    return calibrate(screened, candidates, keep_first=True)
+
+
+def _read_other_rows(
+    state: FitState, calibration: Calibration, latents: Gaussian | None, groups: np.ndarray | None
+) -> CutRows | None:
+    """Set the latents of the rows that were not fitted, and return what the unknown ones' spectra say."""
+    guide = state.guide
+    model = guide.model
+    spectra = to_array(model.spectra)
+    known = Known(to_array(model.weights), logged_conditions(model), latents)
+    assert state.fitted_rows is not None
+    others = np.setdiff1d(np.arange(len(spectra)), state.fitted_rows.cpu().numpy())
+    for chunk in _chunks(others):
+        mean, covariance = calibration.solve_first(spectra[chunk], known.rows(chunk))
+        spread = np.sqrt(diagonals(covariance).clip(1e-16))
+        first = model.weights.shape[1]
+        for site in ("h", "conditions"):
+            own = slice(first, first + model.given(site).shape[1])
+            _start(guide, site, chunk, mean[:, own], spread[:, own])
+            first = own.stop
+
+    unknown = np.flatnonzero(np.isnan(known.weights).any(1))
+    if not len(unknown):
+        return None
+    spectra_alone = known._replace(weights=np.full_like(known.weights, np.nan))
+    parts = [calibration.read(spectra[chunk], spectra_alone.rows(chunk)) for chunk in _chunks(unknown)]
+    readings = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return CutRows(unknown, readings, None if groups is None else groups[unknown], {})
+
+
+def _chunks(positions: np.ndarray) -> list[np.ndarray]:
+    return [positions[first : first + CHUNK_ROWS] for first in range(0, len(positions), CHUNK_ROWS)]
+
+
+def _start(
+    guide: WSGPLVMGuide, site: str, positions: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> None:
+    """Give some rows of a site's q these moments, if the site has one of the standard families."""
+    if site in guide.families:
+        like = guide.model.spectra
+        index = torch.as_tensor(positions, device=like.device)
+        cast(Family, guide.families[site]).start(index, like.new_tensor(mean), like.new_tensor(spread))
+
+
+def _place_sites(guide: WSGPLVMGuide, draws: dict[str, Tensor]) -> None:
+    """Match the guide's normals to these draws, so that ``parameters``, ``predict`` and ``resume`` follow."""
+    extras = guide.extras
+    for site, loc, log_scale in zip(extras.sites, extras.locs, extras.log_scales, strict=True):
+        if site.name in draws:
+            unconstrained = biject_to(site.support).inv(draws[site.name])
+            loc.copy_(unconstrained.mean(0))
+            log_scale.copy_(unconstrained.std(0).clamp_min(1e-12).log())
+
+
+def _place_weights(guide: WSGPLVMGuide, cut: CutPosterior) -> RowMoments:
+    """Move q(r) of the unknown rows to the cut posterior, and return all rows' exact moments."""
+    mean, covariance = cut.moments()
+    positions = cut.rows.positions
+    _start(guide, "r", positions, mean, np.sqrt(diagonals(covariance).clip(1e-16)))
+    moments = fitted_rows(guide)
+    like = moments.weight_mean
+    moments.weight_mean[positions] = like.new_tensor(mean)
+    moments.weight_second[positions] = like.new_tensor(covariance + mean[:, :, None] * mean[:, None])
+    interactions = guide.model.interaction_inputs(moments.weight_mean)
+    moments.latent_mean[:, moments.latent_mean.shape[1] - interactions.shape[1] :] = interactions
+    return moments

@@ -1,0 +1,123 @@
+"""Everything that a ``Posterior`` holds. Storage, plots and the estimators read it; users need not."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.gp.bound import InducingPosterior, data_term
+from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference.optimisation.objective import bound_of
+from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
+from pyro_wsgplvm.model.guide import SUMMARY_DRAWS, WSGPLVMGuide
+from pyro_wsgplvm.model.marginals import marginal_distributions
+from pyro_wsgplvm.model.pinned import Pinned
+from pyro_wsgplvm.model.row_moments import row_moments
+from pyro_wsgplvm.parallel import exclusive
+from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
+from pyro_wsgplvm.prediction.calibration.selection import CrossValidation
+from pyro_wsgplvm.prediction.frozen import FrozenModel, anchors_of, fitted_process
+from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
+from pyro_wsgplvm.prediction.solving.row_space import to_array
+
+Draws = dict[str, Tensor]  # by site, each leading with the draws
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A guide that nothing trains any more, and what was derived from it."""
+
+    guide: WSGPLVMGuide
+    store: dict[str, Any]  # the part of Pyro's parameter store that the priors and the guide read
+    moments: RowMoments  # of all N rows
+    frozen: FrozenModel
+    elbo: float
+    restart_distance: np.ndarray  # N, NaN unless several restarts finished
+    fitted_rows: Tensor | None = None  # the positions of the rows that shaped the signals; None is all
+    calibration: Calibration | None = None
+    cross_validation: CrossValidation | None = None
+    cut_rows: CutRows | None = None  # the unknown rows of a calibrated fit, if it has any
+    widens_gaps: bool = True  # rows with gaps report marginal spreads; those of version 1 files did not
+
+    @classmethod
+    def of(cls, guide: WSGPLVMGuide, rows: Tensor | None = None) -> "FitState":
+        """Take over a guide, with the signals that the rows at these positions give (None: all)."""
+        store = _own_parameters(guide)
+        with running(guide, store), torch.no_grad():
+            process = fitted_process(guide)
+            learned = guide.inducing
+            guide.inducing = None
+            elbo = bound_of(guide, rows)
+            inducing = guide.optimal_inducing(process, rows)
+            if learned is not None and rows is None:
+                guide.inducing = learned
+                inducing = _detached(learned())
+                statistics = guide.statistics(process)
+                elbo += float(data_term(process, statistics, inducing) - data_term(process, statistics))
+            marginals = marginal_distributions(guide, process, inducing)
+            moments = RowMoments(
+                *(part.clone() for part in row_moments(guide.model, marginals, SUMMARY_DRAWS)[0])
+            )
+        frozen = FrozenModel.of(guide.model, process, inducing, anchors_of(moments, rows), rows)
+        return cls(guide, store, moments, frozen, elbo, np.full(len(guide.model.weights), np.nan), rows)
+
+    def running(self, seed: int = 0) -> Any:
+        """Return a context for running the model or guide, with the fitted values of any ``pyro.param``."""
+        return running(self.guide, self.store, seed)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The means of every row's weights and kernel inputs, N x P."""
+        return to_array(torch.cat([self.moments.weight_mean, self.moments.latent_mean], 1))
+
+    @property
+    def cut(self) -> CutPosterior | None:
+        """The posterior of a calibrated fit's unknown rows. Use it inside ``running``."""
+        if self.calibration is None or self.cut_rows is None:
+            return None
+        return CutPosterior(self.guide, self.calibration, self.cut_rows)
+
+    @torch.no_grad()
+    def distributions(self) -> dict[str, Pinned]:
+        """Return q of each site over rows, inside ``running``. ``cut`` overrides some of the weights."""
+        if self.widens_gaps and self.cut_rows is None:
+            return marginal_distributions(self.guide, self.frozen.process, self.frozen.inducing)
+        return self.guide.distributions()
+
+    @torch.no_grad()
+    def draw_rows(self, count: int, seed: int = 0) -> Draws:
+        """Return that many draws (count x N x width) of r, h and conditions, as far as the model has them."""
+        with self.running(seed):
+            draws = {site: q.sample((count,)) for site, q in self.distributions().items()}
+            cut = self.cut
+            if cut is not None:
+                weights = cut.draw(count, np.random.default_rng(seed))
+                draws["r"][:, cut.rows.positions] = draws["r"].new_tensor(weights)
+        return draws
+
+
+@contextmanager
+def running(guide: WSGPLVMGuide, store: dict[str, Any], seed: int = 0) -> Iterator[None]:
+    """Run the guide or its model with a copy of this store, unseen by the user's handlers."""
+    with exclusive(guide.model.spectra.numel()), isolated(copy_of_store(store), seed):
+        yield
+
+
+def _detached(q: InducingPosterior) -> InducingPosterior:
+    return replace(q, **{name: part.detach().clone() for name, part in vars(q).items() if part is not None})
+
+
+def _own_parameters(guide: WSGPLVMGuide) -> dict[str, Any]:
+    """Return the part of Pyro's store that this model's priors and this guide read."""
+    with exclusive(0), isolated(), torch.no_grad():
+        with pyro.poutine.trace(param_only=True) as capture:
+            guide.model.signals()
+            guide.model.priors()
+            guide.distributions()
+        store = stored_parameters()
+    return {part: {n: v for n, v in values.items() if n in capture.trace} for part, values in store.items()}

@@ -1,0 +1,177 @@
+"""The linear model under every shape of noise.
+
+It is a member of the average in its own right, the one that few labels and shifted instruments fall back
+on. Its cheap and exact cross-validation also tells the other members which shapes and nuggets to try.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_wsgplvm.prediction.calibration.leave_out import HeldOut, LinearPath
+from pyro_wsgplvm.prediction.calibration.shapes import shapes_for
+from pyro_wsgplvm.prediction.calibration.training import Training
+from pyro_wsgplvm.prediction.ensemble import TRUST, Answers, Expert, Member
+from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace, squared_lengths
+from pyro_wsgplvm.prediction.solving.row_space import RowSpace
+from pyro_wsgplvm.prediction.solving.solver import Solver
+
+# These were chosen on the development sets, where the results change little over a factor of two.
+NUGGET_POWER = 8.0  # a target's nugget is the mean of the logarithms, weighed by the loss^-8
+EVIDENCE_PART = 0.5  # of the log loss, if no row is a replicate
+PLATEAU = 0.05  # log losses this close to the least count as equal
+
+
+class Candidate(NamedTuple):
+    """A member that has no share yet, with its experts' answers for the held-out training rows."""
+
+    member: Member
+    held_out: Answers
+    log_loss: float = np.nan  # of held-out classes
+
+
+@dataclass(frozen=True, eq=False)
+class ShapedSpectra:
+    """The training spectra under one shape of noise, and how the linear model does there."""
+
+    training: Training
+    subspace: Subspace
+    coordinates: np.ndarray  # N x K
+    outside: np.ndarray  # N, the squared length outside the subspace
+
+    @classmethod
+    def of(cls, training: Training, shape: NoiseShape) -> "ShapedSpectra":
+        """Map the training spectra, and find their span."""
+        subspace = Subspace.spanned_by(training.spectra, shape)
+        return cls(training, subspace, *subspace.project(shape.apply(training.spectra)))
+
+    @cached_property
+    def _validation(self) -> tuple[np.ndarray, HeldOut, np.ndarray]:
+        """Keeps no decomposition, which is as large as the coordinates."""
+        training = self.training
+        path = LinearPath(self.coordinates, training.weights)
+        return path.ridges / len(training), path.leave_out(training.groups), path.evidence_losses()
+
+    @property
+    def nuggets(self) -> np.ndarray:
+        """J, falling."""
+        return self._validation[0]
+
+    @property
+    def held_out(self) -> HeldOut:
+        """Each row's weights without its group, under each nugget."""
+        return self._validation[1]
+
+    @cached_property
+    def losses(self) -> np.ndarray:
+        """J x T: a geometric mean of the held-out error and the evidence's, which is steadier on few rows.
+
+        The evidence takes the rows as independent, so it counts less the more of them are replicates.
+        """
+        training = self.training
+        if training.support is None:
+            errors = np.square(self.held_out.weights - training.weights).mean(1) + 1e-100
+        else:
+            errors = training.losses(self.held_out.weights)
+        part = EVIDENCE_PART * training.num_groups / len(training)
+        return errors ** (1 - part) * self._validation[2][:, : errors.shape[1]] ** part
+
+    @property
+    def choices(self) -> np.ndarray:
+        """The position of each target's nugget, T."""
+        likelihood = (self.losses / self.losses.min(0)) ** -NUGGET_POWER
+        return np.rint(np.arange(len(likelihood)) @ likelihood / likelihood.sum(0)).astype(int)
+
+    def rows(self, kept: np.ndarray) -> "ShapedSpectra":
+        """Keep the rows in this mask, in the same coordinates."""
+        return ShapedSpectra(
+            self.training.rows(kept), self.subspace, self.coordinates[kept], self.outside[kept]
+        )
+
+    @property
+    def least_loss(self) -> float:
+        """The least mean log loss of any one nugget."""
+        return float(np.log(self.losses).mean(1).min())
+
+    @property
+    def common_choice(self) -> int:
+        """The position of the largest nugget that serves all targets about as well as any."""
+        return int(np.argmax(np.log(self.losses).mean(1) <= self.least_loss + PLATEAU))
+
+    def misfits(self, choice: int) -> np.ndarray:
+        """Return the held-out rows' misfits for each channel (N), under the nugget at this position."""
+        training = self.training
+        others = len(training) - np.bincount(training.groups)[training.groups]
+        # The leverage is the distance under the spectra's whole covariance. The weights explain a part.
+        distance = others * (self.held_out.variance_ratio[choice] - 1) - 1
+        prior = training.composition()
+        explained = squared_lengths((self.held_out.weights[choice] - prior.mean) @ prior.inverse[0].T)
+        misfit = np.maximum(distance - explained, 0.1 * distance) + self.outside / self.nuggets[choice]
+        return np.maximum(misfit, 1e-12) / training.spectra.shape[1]
+
+    def solvers(self, choices: np.ndarray) -> list[Solver]:
+        """Fit the signals to all rows, and return a solver for the nugget at each of these positions."""
+        weights = self.training.weights
+        with_offset = np.column_stack([weights, np.ones(len(weights))])
+        if np.linalg.matrix_rank(with_offset, 1e-6) == np.linalg.matrix_rank(weights, 1e-6):
+            with_offset[:, -1] = 0  # the weights span a constant, so an offset would only confuse them
+        signals = np.linalg.lstsq(with_offset, self.coordinates, rcond=1e-9)[0]
+        residuals = self.coordinates - with_offset @ signals
+        covariance = ResidualCovariance.of_scatter(self.subspace, residuals.T @ residuals / len(weights), 1.0)
+        space = RowSpace.linear(weights.mean(0, keepdims=True))
+        return [
+            Solver(space, signals[:-1], signals[-1], covariance.with_nugget(float(nugget)))
+            for nugget in self.nuggets[choices]
+        ]
+
+
+def shaped_spectra(training: Training) -> list[ShapedSpectra]:
+    """Return the training spectra under each shape, the white one first."""
+    return [ShapedSpectra.of(training, shape) for shape in shapes_for(training)]
+
+
+def linear_candidate(shaped: list[ShapedSpectra]) -> Candidate:
+    """Give each target a nugget under each shape, and the shapes shares by their losses."""
+    solvers = []
+    losses = []
+    values = []
+    misfits = []
+    for own in shaped:
+        choice_of_target = own.choices
+        choices = np.unique(choice_of_target)
+        solvers += own.solvers(choices)
+        for choice in choices:
+            losses.append(np.where(choice_of_target == choice, own.losses[choice], np.inf))
+            values.append(own.held_out.weights[choice])
+            misfits.append(own.misfits(choice))
+    training = shaped[0].training
+    experts, held_out = weighed_experts(solvers, np.array(losses), np.array(values), np.array(misfits))
+    member = Member(None, training.composition(), experts, np.ones(training.weights.shape[1]))
+    return Candidate(member, Answers(*held_out, np.zeros(len(training))))
+
+
+def shares_of(losses: np.ndarray, power: float, num_components: int) -> np.ndarray:
+    """Turn losses (E x T) into shares (E x C) that fall as loss^-power. Constant weights get the mean."""
+    shares = (losses / losses.min(0)) ** -power
+    shares /= shares.sum(0)
+    return np.hstack([shares, shares.mean(1, keepdims=True).repeat(num_components - losses.shape[1], 1)])
+
+
+def weighed_experts(
+    solvers: list[Solver], losses: np.ndarray, values: np.ndarray, misfits: np.ndarray
+) -> tuple[list[Expert], tuple[np.ndarray, np.ndarray]]:
+    """Return a member's experts, the best first, with their held-out values and Q residuals in that order.
+
+    Args:
+        solvers: E.
+        losses: E x T, infinite where a solver is not meant for a target.
+        values: E x N x C held-out weights.
+        misfits: E x N held-out misfits for each channel.
+    """
+    shares = shares_of(losses, TRUST.power, values.shape[2])
+    typical = np.maximum(np.median(misfits, 1), 1e-12)
+    order = np.argsort(-shares.mean(1), kind="stable")
+    experts = [Expert(solvers[number], float(typical[number]), shares[number]) for number in order]
+    return experts, (values[order], misfits[order] / typical[order, None])

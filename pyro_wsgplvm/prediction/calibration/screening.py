@@ -1,0 +1,160 @@
+"""Find labelled rows that the others contradict: a wrong reference value, or a junk spectrum.
+
+The linear model is the judge, since it can be refitted without any row at no cost. One bad row can hide
+another, so the worst are set aside in turn and then tested against the rest, as in Rosner's test.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from pyro_wsgplvm.prediction.calibration.leave_out import HeldOut, LinearPath
+from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra, shaped_spectra
+from pyro_wsgplvm.prediction.calibration.training import Training
+
+# Real errors have heavier tails than Student's t. These limits spare the extreme but sound rows of the
+# development sets, which a model needs most.
+LEAST_T = 6.0  # studentised error of a wrong reference value
+ENOUGH_GROUPS = (
+    26  # with fewer samples the limit rises in proportion, since their own errors are a poor guide
+)
+SLIGHT_ERROR = 0.5  # of the labels' standard deviation
+LEAST_Q = 300.0  # misfit of a junk spectrum over the median one
+LEAST_Q_SPREADS = 6.0  # and in robust standard deviations of the logarithm
+LOOK_AHEAD = 3  # sound rows in succession after which the search ends
+LARGEST_PART = 0.2  # of the rows; if more disagree, then they are the data
+FEWEST_GROUPS = 8  # with fewer there is no majority to judge by
+NAMED_ROWS = 12  # in the warning
+
+
+class SuspectRowsWarning(UserWarning):
+    """Some labelled rows were given no weight in the fit."""
+
+
+class Screened(NamedTuple):
+    """The training rows, divided into sound and suspect ones."""
+
+    everything: Training
+    reasons: np.ndarray  # for each of those rows: "", "reference" or "spectrum"
+    shaped: list[ShapedSpectra]  # of the sound rows
+
+    @property
+    def sound(self) -> Training:
+        """The rows that the models learn from."""
+        return self.shaped[0].training
+
+    def warn(self, names: list[Any], stacklevel: int) -> None:
+        """Name the suspect rows, if there are any. ``names`` has a label for each of the user's rows."""
+        suspects = np.flatnonzero(self.reasons != "")
+        if not len(suspects):
+            return
+        listed = [f"{names[self.everything.positions[row]]} ({self.reasons[row]})" for row in suspects]
+        more = f" and {len(listed) - NAMED_ROWS} more" if len(listed) > NAMED_ROWS else ""
+        warnings.warn(
+            f"The other rows contradict these suspect rows, which got no weight in the fit: "
+            f"{', '.join(listed[:NAMED_ROWS])}{more}. Check their reference values and spectra. "
+            "The cross-validation table has what the others predict for them.",
+            SuspectRowsWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def screen(training: Training) -> Screened:
+    """Set junk spectra aside, and then rows with wrong reference values. Classes are taken as given."""
+    reasons = np.full(len(training), "", dtype=object)
+    shaped = shaped_spectra(training)
+    if training.support is None or training.num_groups < FEWEST_GROUPS or training.is_library:
+        return Screened(training, reasons, shaped)
+    for reason, find in (("spectrum", _junk_spectra), ("reference", _wrong_references)):
+        sound = np.flatnonzero(reasons == "")
+        suspect = find(shaped)
+        if suspect.any() and _can_spare(shaped[0].training, suspect):
+            reasons[sound[suspect]] = reason
+            shaped = shaped_spectra(training.rows(reasons == ""))
+    return Screened(training, reasons, shaped)
+
+
+def _can_spare(training: Training, rows: np.ndarray) -> bool:
+    """Whether the others are a clear majority, and still vary in every way that all the rows do."""
+    ranks = [
+        np.linalg.matrix_rank(own - own.mean(0), 1e-9) for own in (training.weights, training.weights[~rows])
+    ]
+    labelled = (~np.isnan(training.labels[~rows])).sum(0).min() > 1
+    return bool(rows.mean() <= LARGEST_PART and ranks[0] == ranks[1] and labelled)
+
+
+def _junk_spectra(shaped: list[ShapedSpectra]) -> np.ndarray:
+    """Return a mask of the rows whose held-out misfit is far beyond the others', under the white shape."""
+    white = shaped[0]
+    misfits = np.log(white.misfits(white.common_choice))
+    excess = misfits - np.median(misfits)
+    limit = max(np.log(LEAST_Q), LEAST_Q_SPREADS * stats.median_abs_deviation(misfits, scale="normal"))
+    return (excess > limit) & ~_has_many_gaps(white.training)
+
+
+def _has_many_gaps(training: Training) -> np.ndarray:
+    """Such rows are predicted poorly through no fault of theirs."""
+    part = training.missing.mean(1)
+    return part > 2 * np.median(part) + 0.02
+
+
+def _wrong_references(shaped: list[ShapedSpectra]) -> np.ndarray:
+    """Return a mask of the rows whose labels the other rows contradict, under the best shape."""
+    best = min(shaped, key=lambda own: own.least_loss)
+    training = best.training
+    exempt = _has_many_gaps(training)
+    limit = LEAST_T * max(1, ENOUGH_GROUPS / training.num_groups)
+
+    aside = np.zeros(len(training), dtype=bool)
+    suspect = aside.copy()
+    scores = _studentised(training, best.held_out, aside)
+    sound_in_succession = 0
+    while sound_in_succession < LOOK_AHEAD:
+        scores[aside | exempt] = 0
+        worst = scores.argmax()
+        # A wrong value usually comes with all the scans of its sample.
+        latest = (training.groups == training.groups[worst]) & (scores > scores[worst] / 2)
+        if not latest.any() or not _can_spare(training, aside | latest):
+            break
+        aside |= latest
+        scores = _studentised(training, _held_out_without(best, aside), aside)
+        if (scores[latest] > limit).any():
+            suspect = aside & (scores > limit)
+            sound_in_succession = 0
+        else:
+            sound_in_succession += 1
+    return suspect
+
+
+def _held_out_without(shaped: ShapedSpectra, aside: np.ndarray) -> HeldOut:
+    """Predict every row from those that are not set aside. These are predicted without their own group."""
+    training = shaped.training
+    path = LinearPath(shaped.coordinates[~aside], training.weights[~aside])
+    result = HeldOut(*(np.empty_like(part) for part in shaped.held_out))
+    others = path.leave_out(np.unique(training.groups[~aside], return_inverse=True)[1])
+    for whole, kept, apart in zip(result, others, path.predict(shaped.coordinates[aside]), strict=True):
+        whole[:, ~aside] = kept
+        whole[:, aside] = apart
+    return result
+
+
+def _studentised(training: Training, held_out: HeldOut, aside: np.ndarray) -> np.ndarray:
+    """Return each row's largest error (N), in standard deviations of the rows that are not set aside."""
+    errors = np.nan_to_num(training.errors(held_out.weights))
+    count = (~np.isnan(training.labels[~aside])).sum(0)
+    choices = np.square(errors[:, ~aside]).sum(1).argmin(0)
+    targets = np.arange(len(choices))
+    # A row that is far from the others may be predicted less well, but one in their midst is no safer.
+    ratios = held_out.variance_ratio[choices].T
+    scaled = errors[choices, :, targets].T / np.sqrt(np.maximum(ratios / np.median(ratios, 0), 1))
+    spread = np.sqrt(np.square(scaled[~aside]).sum(0) / count)
+    resolution = 1e-3 * training.weights[:, targets].std(0) + 1e-100  # no laboratory reports finer errors
+    scores = np.abs(scaled) / np.maximum(spread, resolution)
+
+    # Where signals bend, the linear model's own error grows with a row's squared distance from the others.
+    # That can explain a slight error, though not one that is a good part of the labels' range.
+    distances = (ratios - 1) / np.median(ratios - 1, 0)
+    slight = np.abs(errors[choices, :, targets].T) < SLIGHT_ERROR * training.weights[:, targets].std(0)
+    return np.where(slight, scores / np.maximum(distances, 1), scores).max(1)

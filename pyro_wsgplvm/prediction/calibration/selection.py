@@ -1,0 +1,155 @@
+"""From the held-out answers of the candidates to a calibrated average of them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyro_wsgplvm.model.start import thinned
+from pyro_wsgplvm.prediction.calibration import optimism
+from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
+from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
+from pyro_wsgplvm.prediction.calibration.linear import Candidate, shares_of
+from pyro_wsgplvm.prediction.calibration.outliers import Q_POWER, T2_POWER, CalibratedRange, limit_of
+from pyro_wsgplvm.prediction.calibration.screening import Screened
+from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
+from pyro_wsgplvm.prediction.calibration.training import Training
+from pyro_wsgplvm.prediction.ensemble import TRUST, Ensemble, Reading
+from pyro_wsgplvm.prediction.solving.noise import Batch
+
+MEMBER_POWER = TRUST.power / 2  # shares fall as the loss^-2; weights by least squares overfit small sets
+SMALLEST_SHARE = 0.04  # a model with latents that has less for every target is not worth its time
+MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
+GAPPY_ROWS = 100  # from which the usual effect of the labelled rows' gaps is taken
+
+
+class CrossValidation(NamedTuple):
+    """Each labelled row as predicted without it, suspect rows too."""
+
+    positions: np.ndarray  # N, among the user's rows
+    labels: np.ndarray  # N x T
+    predicted: np.ndarray  # N x T
+    std: np.ndarray  # N x T
+    reasons: np.ndarray  # N: "", or why the row is suspect
+
+    def table(self, components: list[Any], samples: list[Any] | None = None) -> pd.DataFrame:
+        """Lay the rows out for the user, indexed by ``samples`` (one for each of all rows) or by position."""
+        columns: dict[str, Any] = {}
+        taken = ("influence", "suspect", "reason")
+        for number, name in enumerate(components):
+            columns[f"{name}_reference" if name in taken else str(name)] = self.labels[:, number]
+            columns[f"{name}_predicted"] = self.predicted[:, number]
+            columns[f"{name}_std"] = self.std[:, number]
+        suspect = self.reasons != ""
+        columns |= dict(zip(taken, (1.0 - suspect, suspect, self.reasons.tolist()), strict=True))
+        index = self.positions if samples is None else [samples[row] for row in self.positions]
+        return pd.DataFrame(columns, index=pd.Index(index, name="row", tupleize_cols=False))
+
+
+def losses_of(candidate: Candidate, training: Training) -> np.ndarray:
+    """Return the squared errors (T) to expect of this member alone on new rows."""
+    reading = Ensemble([candidate.member]).combine([candidate.held_out])
+    return training.losses(reading.values) * optimism.of_latents(candidate.member, len(training)) ** 2
+
+
+def calibrate(
+    screened: Screened, candidates: list[Candidate], *, keep_first: bool = False
+) -> tuple[Calibration, CrossValidation | None]:
+    """Share the average out among the candidates, and measure its errors.
+
+    Args:
+        screened: The labelled rows.
+        candidates: Validated on the sound rows. Those with a negligible share are left out.
+        keep_first: Whether the first stays in any case, and stays first. Otherwise the largest share leads.
+    """
+    training = screened.sound
+    count = training.weights.shape[1]
+    if training.support is None:
+        shares = shares_of(np.array([[own.log_loss] for own in candidates]), 1.0, count)
+    else:
+        shares = shares_of(np.array([losses_of(own, training) for own in candidates]), MEMBER_POWER, count)
+    # The linear model is nearly free, and it is the one that a spectrum unlike the others falls back on.
+    kept = (shares.max(1) >= SMALLEST_SHARE) | [own.member.model is None for own in candidates]
+    kept[0 if keep_first else shares.mean(1).argmax()] = True
+    order = [k for k in (range(len(kept)) if keep_first else np.argsort(-shares.mean(1))) if kept[k]]
+    candidates = [candidates[k] for k in order]
+    shares = shares[order] / shares[order].sum(0)
+    ensemble = Ensemble(
+        [replace(own.member, shares=row) for own, row in zip(candidates, shares, strict=True)]
+    )
+
+    held_out = ensemble.combine([own.held_out for own in candidates])
+    q_limit = limit_of(held_out.q, Q_POWER, training.num_groups)
+    t2_limit = limit_of(held_out.t2, T2_POWER, training.num_groups)
+    if training.support is None:
+        return Calibration(ensemble, training.seen, q_limit, t2_limit, None), None
+    errors = _weight_errors(screened, ensemble, held_out)
+    calibration = Calibration(ensemble, training.seen, q_limit, t2_limit, errors)
+    return calibration, _cross_validation(screened, calibration, held_out)
+
+
+def _weight_errors(screened: Screened, ensemble: Ensemble, held_out: Reading) -> WeightErrors:
+    training = screened.sound
+    assert training.support is not None
+    size = len(training.support)
+    targets = training.weights[:, :size]
+    widening = sum(
+        member.shares[:size] * optimism.of_latents(member, len(training)) for member in ensemble.members
+    )
+    misses = training.errors(held_out.values) * widening * optimism.of_choosing(screened.shaped)
+    disagreement = held_out.disagreement[:, :size]
+    model = ErrorModel.of(misses, held_out.trusted_q, disagreement, training.groups)
+    scores = misses / model.std(held_out.trusted_q, disagreement)
+    sharing = SharedErrors.of(scores, targets, training.groups, training.support)
+
+    rows = thinned(np.arange(len(training)), GAPPY_ROWS)
+    gap_inflation = ensemble.gap_inflation(Batch(training.measured[rows]), training.known.rows(rows))
+    return WeightErrors(
+        support=training.support,
+        size=model,
+        sharing=sharing,
+        calibrated=CalibratedRange.of(targets, training.groups),
+        centre=targets.mean(0),
+        expansion=_expansion(np.nan_to_num(training.errors(held_out.values)), targets, sharing.axes),
+        bias=np.zeros(size),
+        usual_gap_inflation=np.median(gap_inflation, 0)[:size],
+    )
+
+
+def _expansion(errors: np.ndarray, targets: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the T x T matrix that undoes the estimates' pull toward the mean of the labelled targets.
+
+    An estimate that used the labelled compositions as a prior falls short by the share of their variance
+    that its errors have. One factor, fitted to the N x T held-out errors, says how far that is so here.
+    """
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov((targets @ axes).T, bias=True)))
+    varied = variances > 1e-10 * variances.max()
+    directions = axes @ directions[:, varied]
+    spreads = np.sqrt(variances[varied])
+    truth = (targets - targets.mean(0)) @ directions / spreads
+    errors = errors @ directions / spreads
+    error_shares, principal = np.linalg.eigh(errors.T @ errors / len(errors))
+    pull = truth @ principal * error_shares
+    strength = np.clip(-(errors @ principal * pull).sum() / (np.square(pull).sum() + 1e-100), 0, 1)
+    excess = 1 / (1 - np.minimum(strength * error_shares, MOST_SHRINKAGE)) - 1
+    correction = directions / spreads @ principal * excess @ principal.T * spreads @ directions.T
+    return np.eye(len(correction)) + correction
+
+
+def _cross_validation(screened: Screened, calibration: Calibration, held_out: Reading) -> CrossValidation:
+    """The sound rows were read out of fold. The suspect ones were never fitted, so they are new rows."""
+    assert calibration.errors is not None
+    everything = screened.everything
+    suspect = screened.reasons != ""
+    predicted = np.empty_like(everything.labels)
+    std = np.empty_like(everything.labels)
+    predicted[~suspect] = held_out.values[:, : predicted.shape[1]]
+    std[~suspect] = calibration.errors.std(held_out)
+    if suspect.any():
+        spectra = everything.with_all_channels(everything.measured[suspect])
+        found = calibration.read(spectra, everything.known.rows(np.flatnonzero(suspect)))
+        predicted[suspect] = found["weights"]
+        std[suspect] = found["std"]
+    predicted = calibration.errors.support.nearest(predicted)
+    return CrossValidation(everything.positions, everything.labels, predicted, std, screened.reasons)

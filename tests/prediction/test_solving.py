@@ -1,0 +1,105 @@
+"""The solver and the closed-form cross-validation, against dense linear algebra and explicit refits."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import fft, optimize
+from small_fits import fractions, mix, quick_fit, shifts
+
+import pyro_wsgplvm as ws
+from pyro_wsgplvm.prediction.calibration.leave_out import LinearPath
+from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra
+from pyro_wsgplvm.prediction.calibration.support import Support
+from pyro_wsgplvm.prediction.calibration.training import Training
+from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
+from pyro_wsgplvm.prediction.solving.noise import Batch, NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.prediction.solving.row_space import RowSpace
+from pyro_wsgplvm.prediction.solving.solver import Solver
+
+RNG = np.random.default_rng(0)
+LEVEL, GAIN = RNG.uniform(0.5, 2, (2, 12))
+SHAPES = [NoiseShape(), NoiseShape(LEVEL), NoiseShape(LEVEL, GAIN)]
+
+
+def matrix_of(shape):
+    """The M x M map, built apart from the shape's own methods."""
+    level = np.diag(1 / (np.ones(12) if shape.level is None else shape.level))
+    return (
+        level
+        if shape.gain is None
+        else np.diag(shape.gain) @ fft.dct(np.eye(12), norm="ortho", axis=0) @ level
+    )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("missing", [[], [0, 5, 6], list(range(11))])
+def test_a_linear_row_is_the_dense_conditional_normal(shape, missing):
+    rng = np.random.default_rng(1)
+    signals, residuals, offset = np.split(rng.standard_normal((8, 12)), [2, 7])
+    subspace = Subspace.spanned_by(np.vstack([signals, residuals, offset]), shape)
+    loadings, scatter, shift = (shape.apply(part) @ subspace.axes for part in (signals, residuals, offset))
+    covariance = ResidualCovariance.of_scatter(subspace, scatter.T @ scatter, 0.3)
+    solver = Solver(RowSpace.linear(np.eye(2)), loadings, shift[0], covariance)
+    spectra = rng.standard_normal((3, 12))
+    spectra[1:, missing] = np.nan
+    mode = solver.search(solver.whiten(Batch(spectra)), Gaussian.standard(2))
+
+    dense = residuals.T @ residuals + 0.3 * np.linalg.inv(matrix_of(shape).T @ matrix_of(shape))
+    for spectrum, x, misfit in zip(spectra - offset, *mode, strict=True):
+        kept = ~np.isnan(spectrum)
+        precision = np.linalg.inv(dense[kept][:, kept])
+        own = signals[:, kept]
+        expected = np.linalg.solve(own @ precision @ own.T + np.eye(2), own @ precision @ spectrum[kept])
+        left = spectrum[kept] - expected @ own
+        assert_allclose(x, expected, atol=1e-9)
+        assert misfit == pytest.approx(left @ precision @ left, abs=1e-9)
+
+
+def test_a_row_with_interactions_reaches_the_optimum_of_another_optimiser():
+    weights = fractions(40)
+    model = ws.WSGPLVM(mix(weights, shifts(40)), weights, latent_dim=1, interactions=True, static=True)
+    state = quick_fit(model, max_steps=15).state
+    solver, process = state.frozen.solver, state.frozen.process
+    prior = solver.space.prior(Gaussian.of_moments(weights.mean(0), np.cov(weights.T)))
+    spectrum = mix([[0.2, 0.5, 0.3]], 0.7, seed=5)
+
+    def residuals(x):
+        r, h = model.spectra.new_tensor(prior.at(x[None]))[:, :4].split([3, 1], 1)
+        fitted = (
+            process.design(r, state.guide.model.kernel_inputs(h, h[:, :0], r)).numpy() @ state.frozen.loadings
+        )
+        return np.r_[(spectrum - fitted)[0] / float(process.noise), x]
+
+    mode = solver.search(solver.whiten(Batch(spectrum)), prior)
+    best = optimize.least_squares(residuals, np.zeros(3))
+    assert_allclose(mode.x[0], best.x, atol=3e-3)
+    assert mode.misfit[0] + mode.x[0] @ mode.x[0] == pytest.approx(2 * best.cost, abs=0.02)
+
+
+@pytest.mark.parametrize("groups", [np.arange(30), np.arange(30) // 4, np.arange(30).clip(15) - 15])
+def test_leaving_a_group_out_is_refitting_the_generative_model_without_it(groups):
+    weights = fractions(30)[:, :2]
+    spectra = mix(fractions(30), shifts(30))
+    unbounded = Support(np.full(2, -np.inf), np.full(2, np.inf), False)
+    training = Training.of(spectra, weights, spectra[:, :0], groups, unbounded, seed=0)
+    shaped, choice = ShapedSpectra.of(training, SHAPES[2]), 6
+
+    held = groups == groups[3]
+    others = training.rows(~held)
+    solver = ShapedSpectra.of(others, SHAPES[2]).solvers(np.array([choice]))[0]
+    nugget = shaped.nuggets[choice] * len(training) / len(others)
+    solver = Solver(solver.space, solver.loadings, solver.offset, solver.covariance.with_nugget(nugget))
+    mode = solver.search(solver.whiten(Batch(spectra[held])), others.composition())
+    assert_allclose(shaped.held_out.weights[choice, held], others.composition().at(mode.x), atol=1e-9)
+    if held.sum() == 1:  # the misfit takes the composition prior from all the rows
+        assert shaped.misfits(choice)[held].mean() == pytest.approx(mode.misfit.mean() / 12, rel=0.1)
+
+
+def test_the_evidence_is_that_of_the_dense_normal():
+    spectra, weights = RNG.standard_normal((9, 5)), RNG.standard_normal((9, 1))
+    path = LinearPath(spectra, weights)
+    contrasts = np.linalg.svd(np.eye(9) - 1 / 9)[0][:, :8].T
+    covariance = np.eye(8) + contrasts @ spectra @ spectra.T @ contrasts.T / path.ridges[2]
+    observed = contrasts @ weights[:, 0]
+    expected = observed @ np.linalg.solve(covariance, observed) / 8 * np.linalg.det(covariance) ** (1 / 8)
+    assert path.evidence_losses()[2, 0] == pytest.approx(expected)
