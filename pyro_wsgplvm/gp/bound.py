@@ -1,7 +1,6 @@
 """The data term of Titsias's bound: E[log p(Y | r, h, u)] - KL(q(u) || p(u))."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,16 +9,12 @@ from torch import Tensor
 from pyro_wsgplvm.gp.inducing import (
     InducingPosterior,
     curvature_times,
-    direction_variances,
-    optimal_inducing,
     precision_factor,
     smooth_optimum,
 )
 from pyro_wsgplvm.gp.kernels import identity_like
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import Statistics
-
-__all__ = ["InducingPosterior", "data_term", "optimal_inducing", "signal_moments", "total_variance"]
 
 
 def data_term(process: Process, statistics: Statistics, q: InducingPosterior | None = None) -> Tensor:
@@ -67,7 +62,7 @@ def _signal_spread(process: Process, statistics: Statistics, q: InducingPosterio
     basis = process.wavelength
     gaps = statistics.gaps
     if len(basis.kernels) > 1:
-        directions = basis.level(_directions(process, q))
+        directions = basis.level(q.dense_loadings(process))
         weighted = statistics.gram @ directions if gaps is None else gaps.gram_times(directions)
         return (directions * weighted).sum()
     variances = basis.level(basis.level(q.channel_variances(process)))
@@ -147,37 +142,3 @@ class _Regressions(torch.autograd.Function):
             None,
             None,
         )
-
-
-def _directions(process: Process, q: InducingPosterior) -> Tensor:
-    """Return the loadings of each standard normal of a dense q(u): (D L) x D x M."""
-    return process.loadings((q.left * q.scale.T).T.reshape(-1, *process.inducing_shape))
-
-
-def signal_moments(
-    process: Process, q: InducingPosterior, r: Tensor, h: Tensor, locations: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return the mean and variance (n x M) of sum_c r_c f_c(h, .), at the data's wavelengths or at others."""
-    if locations is not None:
-        process = replace(process, wavelength=process.wavelength.at(locations))
-    design = process.design(r, h)
-    mean = design @ process.loadings(q.loc.reshape(process.inducing_shape))
-    if len(process.wavelength.kernels) > 1:
-        directions = _directions(process, q)
-        covariance = torch.einsum("sdm,sem->dem", directions, directions)
-        variance = torch.einsum("nd,dem,ne->nm", design, covariance, design)
-    else:
-        variance = (design @ q.left).square() @ q.channel_variances(process)
-    return mean, variance + process.conditional_variance(r, h)
-
-
-def total_variance(process: Process, q: InducingPosterior, r: Tensor, h: Tensor) -> Tensor:
-    """Return ``process.sum_channels`` of the variance of ``signal_moments`` (n), without forming that."""
-    if len(process.wavelength.kernels) > 1:
-        return process.sum_channels(signal_moments(process, q, r, h)[1])
-    if q.right is None:
-        spread = process.sum_channels(q.channel_variances(process))
-    else:
-        spread = q.scale.square() @ process.sum_channels(direction_variances(process, q.right))
-    through_u = (process.design(r, h) @ q.left).square() @ spread
-    return through_u + process.conditional_variance(r, h, total=True)[:, 0]

@@ -79,6 +79,10 @@ class InducingPosterior:
         trace = self.left.square().sum(0) @ self.scale.square() @ self.multiplicity
         return 0.5 * (self.loc.square().sum() + trace - self.loc.numel()) - self.log_det
 
+    def dense_loadings(self, process: Process) -> Tensor:
+        """Return the loadings of each standard normal, if u is one long column: (D L) x D x M."""
+        return process.loadings((self.left * self.scale.T).T.reshape(-1, *process.inducing_shape))
+
     def channel_variances(self, process: Process) -> Tensor:
         """Return the variance that each column of ``left`` adds to each channel, D x M.
 

@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from pyro_wsgplvm.gp.bound import signal_moments
+from pyro_wsgplvm.gp.signals import signal_moments
 from pyro_wsgplvm.inference.arviz_bridge import pareto_k
 from pyro_wsgplvm.inference.export import kernel_inputs
 from pyro_wsgplvm.inference.state import Draws, FitState

@@ -10,7 +10,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_wsgplvm.gp.bound import InducingPosterior, data_term
+from pyro_wsgplvm.gp.bound import data_term
+from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters

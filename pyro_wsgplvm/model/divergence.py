@@ -23,7 +23,7 @@ def analytic_divergence(q: Pinned, p: RowPrior) -> Tensor:
     if q.all_known:
         if isinstance(p.base, FlatDirichlet):
             return q.given.new_full(q.batch_shape, -math.lgamma(q.event_shape[0]))
-        return -p.log_prob(q.given)
+        return -(p.log_prob(q.given) if p.kind == "one_hot" else p.base_log_prob(q.given, q.known))
     entries = entrywise(q.base)
     if isinstance(p.base, StandardNormal) and isinstance(entries, dist.Normal) and not q.any_known:
         squares = torch.addcmul(entries.scale.square(), entries.loc, entries.loc)

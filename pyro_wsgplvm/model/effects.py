@@ -43,11 +43,12 @@ class _Isolation(BlockMessenger):
 
 
 def active_handlers() -> Iterator[Messenger]:
-    """Yield the handlers that can see a message sent now, from the innermost out."""
+    """Yield the handlers that can see a message sent now, from the innermost out, except ``isolated``'s."""
     for handler in reversed(runtime._PYRO_STACK):  # Pyro offers no public view of it
         if isinstance(handler, _Isolation):
             return
-        yield handler
+        if not isinstance(handler, BorrowedParameters):
+            yield handler
 
 
 def is_isolated() -> bool:

@@ -11,6 +11,7 @@ from pyro_wsgplvm.gp.inducing import InducingPosterior, optimal_inducing
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments, Statistics
 from pyro_wsgplvm.model import families
+from pyro_wsgplvm.model.default_priors import standard_normal
 from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
 from pyro_wsgplvm.model.extras import ExtraSites
 from pyro_wsgplvm.model.inducing import InducingNormal, LearnedInducing
@@ -78,13 +79,14 @@ class WSGPLVMGuide(AnnouncedModule):
         # The sites of the user's priors, and the hyperparameters that have priors.
         extras = self.extras()
         # The pure signals. CollapsedELBO integrates them out, and needs no draw.
-        if self.inducing is not None or not integrating():
+        closed_form = integrating()
+        if self.inducing is not None or not closed_form:
             process = self.process(extras, precise=True)
             q = self.optimal_inducing(process, rows) if self.inducing is None else self.inducing()
             pyro.sample("u", InducingNormal(q.to(self.model.spectra), process.inducing_shape))
         # Each row's latents, conditions and weights, independently. Known entries keep their values.
         plate, index = self.model.plate(rows, subsample_size)
-        distributions = self.distributions(index)
+        distributions = self.distributions(index, skip_known=closed_form)
         with plate:
             for site, distribution in distributions.items():
                 pyro.sample(site, distribution)
@@ -109,15 +111,18 @@ class WSGPLVMGuide(AnnouncedModule):
         self.inducing = LearnedInducing(optimum.to(self.model.spectra))
         self.forget_published()
 
-    def distributions(self, index: Tensor | None = None) -> dict[str, Pinned]:
-        """Return q of ``h``, ``conditions`` and ``r`` for the rows ``index``, or for all if that is None."""
+    def distributions(self, index: Tensor | None = None, *, skip_known: bool = False) -> dict[str, Pinned]:
+        """Return q of ``h``, ``conditions`` and ``r`` for the rows ``index``, or for all if that is None.
+
+        With ``skip_known``, a site without unknown entries gets a stand-in, which is quicker to build.
+        """
         result = {}
         for site, family in self.families.items():
-            given = self.model.given(site)
-            if index is None:
-                result[site] = pin(family(slice(None)), given)
+            given = self.model.given(site) if index is None else self.model.given(site)[index]
+            if skip_known and site != "h" and not given.sum().isnan():
+                result[site] = Pinned(standard_normal(given.shape[1:], given), given)
             else:
-                result[site] = pin(family(index), given[index])
+                result[site] = pin(family(slice(None) if index is None else index), given)
         if self.weight_guide is not None:
             if index is not None:
                 raise ValueError(

@@ -173,7 +173,7 @@ class RowPrior(RowDistribution):
         return self.base.log_prob(everyone)[..., self.index]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value = value.to(self.given.dtype).expand(torch.broadcast_shapes(value.shape, self.given.shape))
+        value, _ = torch.broadcast_tensors(value.to(self.given.dtype), self.given)
         if self.kind == "one_hot" and not self.overruled:
             ruled_out = ((value == 1) & (self.given == 0)).any(-1)
             return self.base_log_prob(value).clamp_min(RULED_OUT) + RULED_OUT * ruled_out

@@ -1,8 +1,9 @@
-"""Marginal posteriors for rows with gaps, whose factorised q is far too narrow.
+"""Marginal posteriors for rows with gaps or uncertain labels, whose factorised q is far too narrow.
 
 A factor of q(r) q(h) is as wide as its unknown would be with the others held. That is nearly right for a
 whole spectrum, which tells weights and latents apart. A part of one often does not, so each factor is
-widened to the variance that Laplace's method gives it with the others free.
+widened to the variance that Laplace's method gives it with the others free. Labels with errors also
+misplace the signals, which a q(r) that is independent of q(u) does not show either.
 """
 
 import torch
@@ -11,10 +12,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.func import functional_call
 
-from pyro_wsgplvm.gp.bound import signal_moments
 from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.kernels import identity_like
 from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.gp.signals import signal_moments
 from pyro_wsgplvm.gp.statistics import CHUNK_NUMBERS, RowMoments
 from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
@@ -33,14 +34,17 @@ EXACT = 1e-8  # of its prior variance: the variance of the measurement that stan
 def marginal_distributions(
     guide: WSGPLVMGuide, process: Process, inducing: InducingPosterior
 ) -> dict[str, Pinned]:
-    """Return ``guide.distributions()``, with the rows that have gaps widened. Use it to report spreads.
+    """Return ``guide.distributions()``, with such rows widened. Use it to report spreads.
 
     Discrete weights, and a ``weight_guide``, stay as they are.
     """
     model = guide.model
     sites = guide.distributions()
-    if model.prepared.blocks(model.spectra) is None:
+    if model.prepared.blocks(model.spectra) is None and model.weights_std is None:
         return sites
+    chosen = model.spectra.isnan().any(1)
+    if model.weights_std is not None:
+        chosen |= model.weights_std.any(1)
     with isolated():
         priors = poutine.condition(model.priors, data=guide.extras.medians())()
         covariances = {site: _prior_covariance(priors[site]) for site in SITES if site in priors}
@@ -51,7 +55,7 @@ def marginal_distributions(
 
     marginal = fitted.clone()
     size = max(1, CHUNK_NUMBERS // (sum(widths) * model.spectra.shape[1]))
-    for index in model.spectra.isnan().any(1).nonzero()[:, 0].split(size):
+    for index in chosen.nonzero()[:, 0].split(size):
         prior = _block_diagonal([part if len(part) == 1 else part[index] for part in covariances.values()])
         information = _information(model, process, inducing, rows, index)
         information += torch.diag_embed(_direct_information(model, kind_of(priors["r"]), prior, index))
@@ -59,6 +63,8 @@ def marginal_distributions(
             identity_like(prior) + prior @ information, prior.expand_as(information)
         )
         marginal[index] = covariance.diagonal(dim1=1, dim2=2)
+    if model.weights_std is not None:
+        marginal[:, : widths[0]] += _leverages(model, process, rows)[:, None] * model.weights_std.square()
 
     for site, old, new in zip(SITES, fitted.split(widths, 1), marginal.split(widths, 1), strict=True):
         if site in guide.families:
@@ -118,6 +124,17 @@ def _direct_information(model: WSGPLVM, kind: str, prior: Tensor, index: Tensor)
         errors = label_variances(model.weights[index], model.weights_std[index], fractions=kind == "simplex")
         precision[:, : errors.shape[1]] += torch.where(errors > 0, 1 / errors, 0.0)
     return precision
+
+
+def _leverages(model: WSGPLVM, process: Process, rows: RowMoments) -> Tensor:
+    """Return the share of each label's error variance that the spectra cannot correct: N.
+
+    The signals absorb any pattern of errors that lies in the span of the labelled rows' designs.
+    """
+    labelled = ~model.weights.isnan().all(1, True)
+    design = process.design(rows.weight_mean, rows.latent_mean) * labelled
+    axes, sizes, _ = torch.linalg.svd(design, full_matrices=False)
+    return axes.square() @ (sizes.square() / (sizes.square() + process.noise_variance))
 
 
 def _widened(family: nn.Module, old: Tensor, new: Tensor) -> Distribution:

@@ -111,7 +111,7 @@ class Unmixing:
             q = self.guide[name]["fn"]
             if not isinstance(q, Pinned):
                 q = pin(cast(q, prior.given), prior.given)
-            if q.kind != prior.kind:
+            if q.kind != prior.kind and not q.all_known:
                 require_same_space(name, q.base, prior.base)
             result[name] = q
         return result

@@ -229,7 +229,7 @@ class WSGPLVM(AnnouncedModule):
         parts = [latents, conditions]
         if self.interactions:
             parts.append(self.interaction_inputs(weights))
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))  # torch's would import SymPy
         return torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
     def _row_priors(self, index: Tensor | None, *, minibatch: bool) -> dict[str, RowPrior]:

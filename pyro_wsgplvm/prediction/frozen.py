@@ -11,8 +11,9 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.gp.bound import InducingPosterior, signal_moments, total_variance
+from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.gp.signals import signal_moments, total_variance
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.start import thinned

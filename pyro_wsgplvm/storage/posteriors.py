@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from pyro_wsgplvm.gp.bound import InducingPosterior
+from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.state import FitState

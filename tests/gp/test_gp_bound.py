@@ -9,11 +9,13 @@ import torch
 from torch.testing import assert_close
 
 from pyro_wsgplvm.gp import inducing, statistics
-from pyro_wsgplvm.gp.bound import data_term, optimal_inducing, signal_moments, total_variance
+from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
+from pyro_wsgplvm.gp.inducing import optimal_inducing
 from pyro_wsgplvm.gp.kernels import RBF
 from pyro_wsgplvm.gp.observations import Observations
 from pyro_wsgplvm.gp.process import LatentBasis, Process
+from pyro_wsgplvm.gp.signals import signal_moments, total_variance
 from pyro_wsgplvm.gp.statistics import RowMoments, summarise
 from pyro_wsgplvm.gp.wavelengths import DetailedBasis, WavelengthBasis
 

@@ -24,7 +24,7 @@ from small_models import (
 )
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.gp.bound import signal_moments
+from pyro_wsgplvm.gp.signals import signal_moments
 from pyro_wsgplvm.model.marginals import marginal_distributions
 
 SCALE = np.array([1.0, 2.5, 0.8, 1.0, 1.5])
@@ -146,7 +146,7 @@ def coverage(posterior, weights):
     return ((low <= weights) & (weights <= high))[30:].mean()
 
 
-procedures = pytest.mark.parametrize("procedure", ["staged"])
+procedures = pytest.mark.parametrize("procedure", ["staged", "calibrated"])
 
 
 @procedures
@@ -189,11 +189,10 @@ def test_rows_with_gaps_get_the_marginals_of_laplaces_method(interactions):
     assert torch.equal(found[[0, 6]], plain[[0, 6]])
 
 
-@procedures
-def test_a_noise_scale_cuts_the_error_fivefold(procedure):
+def test_a_noise_scale_cuts_the_error_of_a_joint_fit_fivefold():
     scale = np.where(np.arange(20) % 4 == 0, 60.0, 1.0)
     y, weights, labels = shifting_peaks(0.01 * scale)
-    plain, scaled = (fit(y, labels, procedure, noise_scale=given).weights for given in (None, scale))
+    plain, scaled = (fit(y, labels, "staged", noise_scale=given).weights for given in (None, scale))
     assert np.square(scaled - weights).mean() < np.square(plain - weights).mean() / 5
 
 
@@ -203,6 +202,8 @@ def test_the_spectra_correct_labels_that_have_errors(procedure):
     labels += 0.03 * np.random.default_rng(1).normal(size=(60, 1)) * [1, -1]
     posterior = fit(y, labels, procedure, weights_std=0.03)
     assert np.square(posterior.weights - weights)[:30].mean() < 0.6 * np.square(labels - weights)[:30].mean()
+    if procedure == "staged":
+        assert (np.abs(posterior.weights - weights) < 2 * posterior.weights_std)[:30].mean() >= 0.85
 
 
 def test_wavelengths_cost_no_fine_detail():

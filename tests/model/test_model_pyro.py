@@ -40,7 +40,8 @@ from torch.distributions import biject_to
 from torch.testing import assert_close
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.gp.bound import data_term, signal_moments
+from pyro_wsgplvm.gp.bound import data_term
+from pyro_wsgplvm.gp.signals import signal_moments
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 CLASSES = dist.OneHotCategorical(torch.tensor([0.5, 0.3, 0.2]))

@@ -14,7 +14,7 @@ from small_models import SMOOTH, bound, make_model, make_pair, shake, spectra
 from torch.nn.utils import parameters_to_vector
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.model import signals
+from pyro_wsgplvm.model import parameters, signals
 from pyro_wsgplvm.model.effects import isolated
 
 
@@ -152,3 +152,15 @@ def test_a_float32_model_keeps_the_digits_of_the_collapsed_bound(monkeypatch, op
     assert bound(model, guide) == pytest.approx(expected, rel=1e-5)
     guide.learn_inducing()
     assert Trace_ELBO().differentiable_loss(model, guide).dtype == torch.float32
+
+
+def test_parameters_are_not_announced_when_nothing_listens(monkeypatch):
+    pair = make_pair()
+    announced = []
+    monkeypatch.setattr(parameters, "_param", lambda *_, name, constraint: announced.append(name))
+    with isolated():
+        bound(*pair)
+        assert not announced
+        with pyro.poutine.trace():
+            bound(*pair)
+    assert "wsgplvm_guide.families.h.loc" in announced

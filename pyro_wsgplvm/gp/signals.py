@@ -1,0 +1,38 @@
+"""The posterior of the mixed signal at given weights and kernel inputs."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_wsgplvm.gp.inducing import InducingPosterior, direction_variances
+from pyro_wsgplvm.gp.process import Process
+
+
+def signal_moments(
+    process: Process, q: InducingPosterior, r: Tensor, h: Tensor, locations: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance (n x M) of sum_c r_c f_c(h, .), at the data's wavelengths or at others."""
+    if locations is not None:
+        process = replace(process, wavelength=process.wavelength.at(locations))
+    design = process.design(r, h)
+    mean = design @ process.loadings(q.loc.reshape(process.inducing_shape))
+    if len(process.wavelength.kernels) > 1:
+        directions = q.dense_loadings(process)
+        covariance = torch.einsum("sdm,sem->dem", directions, directions)
+        variance = torch.einsum("nd,dem,ne->nm", design, covariance, design)
+    else:
+        variance = (design @ q.left).square() @ q.channel_variances(process)
+    return mean, variance + process.conditional_variance(r, h)
+
+
+def total_variance(process: Process, q: InducingPosterior, r: Tensor, h: Tensor) -> Tensor:
+    """Return ``process.sum_channels`` of the variance of ``signal_moments`` (n), without forming that."""
+    if len(process.wavelength.kernels) > 1:
+        return process.sum_channels(signal_moments(process, q, r, h)[1])
+    if q.right is None:
+        spread = process.sum_channels(q.channel_variances(process))
+    else:
+        spread = q.scale.square() @ process.sum_channels(direction_variances(process, q.right))
+    through_u = (process.design(r, h) @ q.left).square() @ spread
+    return through_u + process.conditional_variance(r, h, total=True)[:, 0]
