@@ -12,6 +12,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
   - Start: index.md
   - Overview and results: overview.md
   - For chemometricians:
+      - walkthrough.md
       - estimators.md
       - command-line.md
       - files.md

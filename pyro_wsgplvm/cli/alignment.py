@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from pyro_wsgplvm.cli.console import Console, Refusal
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.cli.saved import SavedModel
-from pyro_wsgplvm.preprocessing import full_scale_of, to_absorbance
+from pyro_wsgplvm.preprocessing import full_scale_of
 
 TOLERANCE = 0.05  # of the spacing between channels: enough for headers that were rounded
 WIDEST_STEP = 4  # times the steps around it: anything wider is a range left out, and is not interpolated
@@ -90,13 +90,10 @@ class Alignment:
         values = spectra[:, self._columns]
         if self.interpolates:
             values = _interpolated(values, self._sources, self._targets)
-        if full_scale := self._model.record.get("full_scale"):
-            if not np.isnan(values).all() and full_scale_of(values) != full_scale:
-                kind = "in per cent" if full_scale == 100 else "as fractions"
-                self._console.warn(
-                    f"The model takes reflectance or transmittance {kind}. These look otherwise."
-                )
-            values = to_absorbance(values, full_scale)
+        full_scale = self._model.full_scale
+        if full_scale and not np.isnan(values).all() and full_scale_of(values) != full_scale:
+            kind = "in per cent" if full_scale == 100 else "as fractions"
+            self._console.warn(f"The model takes reflectance or transmittance {kind}. These look otherwise.")
         aligned = np.full((len(values), len(self._model.channels)), np.nan)
         aligned[:, self._model.used] = values
         return pd.DataFrame(aligned, columns=self._model.channels, copy=False)

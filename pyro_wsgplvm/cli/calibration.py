@@ -46,15 +46,11 @@ def gather(scans: Scans, request: Request, console: Console) -> Calibration:
     kept = scans.kept_rows(request.exclude, console)
 
     spectra = table.spectra[kept]
-    used = _used_channels(table, request.ranges)
-    full_scale = None
+    prepared = spectra.loc[:, _used_channels(table, request.ranges)]
     if request.absorbance:
-        full_scale = full_scale_of(spectra.to_numpy()[:, used])
-        _note_absorbance(spectra.loc[:, used], full_scale, console)
-        spectra = pd.DataFrame(to_absorbance(spectra.to_numpy(), full_scale), spectra.index, spectra.columns)
-    prepared = _scaled(spectra.loc[:, used]) if request.snv else spectra.loc[:, used]
-    if len(request.ranges) > 1:
-        spectra = spectra.loc[:, used]
+        prepared = _absorbance(prepared, console)
+    if request.snv:
+        prepared = _scaled(prepared)
     usable = prepared.notna().any(axis=1).to_numpy()
     if not usable.all():
         console.warn(f"There is no spectrum for {listed(prepared.index[~usable])}, so the fit cannot use it.")
@@ -75,7 +71,6 @@ def gather(scans: Scans, request: Request, console: Console) -> Calibration:
         class_column=request.classes,
         conditions=conditions,
         groups=_groups(scans, kept, known, request, console),
-        full_scale=full_scale,
     )
 
 
@@ -104,18 +99,20 @@ def typed_range(one_range: Range) -> str:
     return ":".join("" if end is None else f"{end:.7g}" for end in one_range)
 
 
-def _note_absorbance(spectra: pd.DataFrame, full_scale: float, console: Console) -> None:
-    """Say how the conversion goes, and refuse spectra that cannot be reflectances."""
+def _absorbance(spectra: pd.DataFrame, console: Console) -> pd.DataFrame:
+    """Convert as the estimator will, say how, and refuse spectra that cannot be reflectances."""
     impossible = spectra <= 0
     count = int(impossible.sum(axis=None))
     if 2 * count >= spectra.count().sum():
         raise Refusal(
             "--absorbance needs reflectance or transmittance, but half or more of the values are 0 or less."
         )
+    full_scale = full_scale_of(spectra.to_numpy())
     console.note(f"The spectra were converted to absorbance, as log10({full_scale:g}/R).")
     if count:
         affected = listed(spectra.index[impossible.any(axis=1)])
         console.warn(f"{counted(count, 'value')} of 0 or less, in {affected}, became missing as absorbance.")
+    return pd.DataFrame(to_absorbance(spectra.to_numpy(), full_scale), spectra.index, spectra.columns)
 
 
 def _scaled(spectra: pd.DataFrame) -> pd.DataFrame:

@@ -206,3 +206,37 @@ def predict(
         from pyro_wsgplvm.cli.predicting import run
 
         run(model, spectra, groups, reader["resample"], jobs, outputs, console)
+
+
+@main.command(cls=ReadingCommand)
+@click.argument("model", type=FILE_OR_FOLDER)
+@options.scans
+@click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the adapted model.")
+@options.exclude
+@options.jobs
+@options.force
+def adapt(
+    model: Path,
+    scans: tuple[Path, ...],
+    out: Path,
+    exclude: tuple[str, ...],
+    jobs: int,
+    force: bool,
+    **reader: Any,
+) -> None:
+    """Move a model to another instrument, season or plant.
+
+    SCANS are a handful of spectra from there, with reference values if you have them. Writes
+    DIR/model.wsgplvm and DIR/report.html, and leaves MODEL as it was.
+    """
+    model = _model_file(model)
+    with speaking() as console:
+        outputs = Outputs(
+            [out / MODEL_FILE, out / "report.html"], force, [model, *scans, reader["reference"]]
+        )
+        from pyro_wsgplvm.cli.reading import read
+
+        spectra = read(scans, reader, console)
+        from pyro_wsgplvm.cli.adapting import run
+
+        run(model, spectra, exclude, reader["resample"], jobs, outputs, console)

@@ -30,7 +30,7 @@ def run(outputs: Outputs, console: Console) -> None:
     template = WSGPLVMRegressor(
         wavelengths=data.spectra.columns.to_numpy(), random_state=0, progress=sys.stderr.isatty()
     )
-    model = validation.fitted(template, hidden, np.ones_like(test)).set_params(progress=False)
+    model = validation.final_model(template, hidden).set_params(progress=False)
     pls = TunedPLS(data, ~test, seed=0)
     held_out = validation.held_out(model, pls, data, test)
     method = (

@@ -78,7 +78,8 @@ def _estimator(data: Calibration, request: Request) -> Any:
     kind = WSGPLVMRegressor if data.class_column is None else WSGPLVMClassifier
     model = kind(
         wavelengths=data.spectra.columns.to_numpy(dtype=float),
-        wavelength_range=request.ranges[0] if len(request.ranges) == 1 else None,
+        wavelength_range=request.ranges[0] if len(request.ranges) == 1 else request.ranges or None,
+        absorbance=request.absorbance,
         snv=request.snv,
         smooth=not request.independent,
         latent_dims=request.latent_dims,
@@ -89,7 +90,7 @@ def _estimator(data: Calibration, request: Request) -> Any:
 
 def _whole_fit(template: Any, data: Calibration) -> _WholeFit:
     with warnings.catch_warnings(record=True) as caught:
-        model = validation.fitted(template, data, np.ones(len(data.spectra), dtype=bool))
+        model = validation.final_model(template, data)
         estimates = estimate(model, data.spectra, data.conditions, known=data.known)
     wanted = data.known.isna().any(axis=1) | ~data.labelled
     pls = TunedPLS(data, data.labelled, template.random_state)
@@ -114,7 +115,6 @@ def _remember(study: Study, verdicts: list[Verdict]) -> None:
     data = study.data
     study.model.notes_.update(unit=data.unit, class_column=data.class_column)
     saved = SavedModel(study.model)
-    saved.record["full_scale"] = data.full_scale
     of_accuracy, of_uncertainty, _ = verdicts
     saved.remember_verdict(study.trial, [of_accuracy, of_uncertainty])
     saved.remember_spectra(data.spectra[data.labelled])

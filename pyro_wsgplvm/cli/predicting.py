@@ -141,8 +141,6 @@ def _report(
     if trial is not None:
         scored = len(trial.truth)
         method = f"Scored on {counted(scored, 'prediction')} with reference values."
-        if "fingerprints" not in model.record:
-            method += " The model does not say which spectra it learned from; any such are scored too kindly."
         if flattered := seen[trial.truth.index].sum():
             detail = f"{flattered} of the {scored} are calibration spectra, so the errors below are too low."
             findings.append(Verdict("This is not an independent test.", detail, False))

@@ -16,7 +16,6 @@ from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-from pyro_wsgplvm.preprocessing import in_ranges
 from pyro_wsgplvm.report.scores import Trial
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import figure, joined, naturally_sorted
@@ -45,8 +44,7 @@ class SavedModel:
         - "verdict": the headlines of the accuracy and of the uncertainty.
         - "accuracy": the share of held-out spectra that got the right class.
         - "rmse" and "distinct": for each component, the held-out error and the number of samples behind it.
-        - "fingerprints": one for each spectrum that the model learned from.
-        - "full_scale": 1 or 100, if spectra are converted to absorbance.
+        - "fingerprints": one for each labelled spectrum that `fit` or `adapt` was given.
         - "resample": whether new spectra are interpolated without being asked.
         """
         return self.estimator.notes_.setdefault(RECORD, {})
@@ -86,9 +84,12 @@ class SavedModel:
     @property
     def used(self) -> np.ndarray:
         """Which of the M channels lie within the model's wavelength ranges."""
-        if self.estimator.wavelength_range is None:
-            return np.ones(len(self.channels), dtype=bool)
-        return in_ranges(np.ravel(self.estimator.wavelengths), self.estimator.wavelength_range)
+        return np.isin(np.arange(len(self.channels)), self.estimator.state_.channels.kept)
+
+    @property
+    def full_scale(self) -> float | None:
+        """The reflectance of no absorption, 1 or 100, if the model converts spectra to absorbance."""
+        return self.estimator.state_.channels.full_scale
 
     @property
     def expected_errors(self) -> pd.DataFrame | None:
@@ -99,10 +100,12 @@ class SavedModel:
             {key: self.record[key] for key in ("rmse", "distinct")}, self.estimator.components_
         )
 
-    def remember_verdict(self, trial: Trial, verdicts: list[Verdict]) -> None:
-        """Note how the model did on held-out rows, so that ``predict`` can repeat it."""
+    def remember_verdict(self, trial: Trial | None, verdicts: list[Verdict]) -> None:
+        """Note how the model did on held-out rows, if any were, so that ``predict`` can repeat it."""
         self.record["verdict"] = " ".join(verdict.headline for verdict in verdicts)
-        if trial.is_classes:
+        if trial is None:
+            self.record.pop("rmse", None)
+        elif trial.is_classes:
             self.record["accuracy"] = float(trial.class_hits["right"].mean())
         else:
             scores = trial.weight_scores.reindex(self.estimator.components_)
@@ -112,27 +115,29 @@ class SavedModel:
     def verdict_in_words(self) -> str:
         if "verdict" not in self.record:
             return "The model holds no verdict on its accuracy."
+        verdict = f"The model's verdict: {self.record['verdict']}"
         if (expected := self.expected_errors) is not None:
             errors = (f"{figure(rmse)} for {name}" for name, rmse in expected["rmse"].dropna().items())
-            size = f"Its held-out RMSE was {joined(errors)}."
-        else:
-            size = f"It was right for {self.record['accuracy']:.0%} of the held-out spectra."
-        return f"The model's verdict: {self.record['verdict']} {size}"
+            verdict += f" Its held-out RMSE was {joined(errors)}."
+        if "accuracy" in self.record:
+            verdict += f" It was right for {self.record['accuracy']:.0%} of the held-out spectra."
+        return verdict
 
     def remember_spectra(self, spectra: pd.DataFrame) -> None:
-        """Note n x M spectra that the model has learned from."""
+        """Note n x M spectra that the model was fitted or adapted on."""
         earlier = self.record.get("fingerprints", np.empty(0, dtype=np.int64))
-        self.record["fingerprints"] = np.union1d(earlier, self._fingerprints(spectra))
+        self.record["fingerprints"] = np.union1d(earlier, _fingerprints(self._prepared(spectra)))
 
     def has_seen(self, spectra: pd.DataFrame) -> np.ndarray:
-        """Mark which of n x M spectra the model learned from, whatever they are called now."""
-        return np.isin(self._fingerprints(spectra), self.record.get("fingerprints", []))
+        """Mark which of n x M spectra the model was fitted or adapted on, whatever they are called now."""
+        fingerprints = _fingerprints(self._prepared(spectra))
+        # A model without a record still holds the spectra that it learned from.
+        held = _fingerprints(self.estimator.posteriors_[0].model.spectra.cpu().numpy())
+        return np.isin(fingerprints, held) | np.isin(fingerprints, self.record.get("fingerprints", []))
 
-    def _fingerprints(self, spectra: pd.DataFrame) -> np.ndarray:
-        """Hash the channels in use. Single precision lets a spectrum survive a change of file format."""
-        rows = np.nan_to_num(spectra.to_numpy()[:, self.used]).astype("<f4") + np.float32(0)  # no -0.0
-        digests = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in rows)
-        return np.frombuffer(digests, dtype="<i8")
+    def _prepared(self, spectra: pd.DataFrame) -> np.ndarray:
+        state = self.estimator.state_
+        return state.channels.prepare(spectra.to_numpy(), state.calibration.seen)
 
     def description(self) -> dict[str, str]:
         """Say what the model predicts, from which channels, and how it prepares them."""
@@ -144,7 +149,7 @@ class SavedModel:
             channels = channel_range(self.wavelengths[self.used], self.unit)
         steps = {
             "resampling": self.record.get("resample"),
-            "absorbance": self.record.get("full_scale"),
+            "absorbance": estimator.absorbance,
             "SNV": estimator.snv,
         }
         return {
@@ -153,3 +158,10 @@ class SavedModel:
             "Preparation": ", then ".join(step for step, taken in steps.items() if taken) or "none",
             "Conditions": ", ".join(map(str, self.conditions)) or "none",
         }
+
+
+def _fingerprints(spectra: np.ndarray) -> np.ndarray:
+    """Hash each of n x M spectra to a number, in single precision so that rounding makes no difference."""
+    rows = np.nan_to_num(spectra).astype("<f4") + np.float32(0)  # the sum turns -0.0 into 0.0
+    digests = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in rows)
+    return np.frombuffer(digests, dtype="<i8")

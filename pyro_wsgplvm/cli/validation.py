@@ -10,6 +10,7 @@ from sklearn.base import clone
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.rival import TunedPLS
 from pyro_wsgplvm.folds import assign_folds
+from pyro_wsgplvm.prediction.calibration.screening import SuspectRowsWarning
 from pyro_wsgplvm.report.estimates import LEVELS, estimate
 from pyro_wsgplvm.report.study import Calibration
 
@@ -45,7 +46,15 @@ def _check_rest(data: Calibration, rest: np.ndarray) -> None:
         )
 
 
-def fitted(template: Any, data: Calibration, rows: np.ndarray) -> Any:
+def final_model(template: Any, data: Calibration) -> Any:
+    """Fit a copy of an estimator to all the rows."""
+    with warnings.catch_warnings():
+        # The report names those rows, by their samples and counted from 1.
+        warnings.simplefilter("ignore", SuspectRowsWarning)
+        return _fitted(template, data, np.ones(len(data.spectra), dtype=bool))
+
+
+def _fitted(template: Any, data: Calibration, rows: np.ndarray) -> Any:
     """Fit a copy of an estimator to the rows that N booleans mark."""
     return clone(template).fit(
         data.spectra[rows], data.targets[rows], data.groups[rows], conditions=data.conditions_of(rows)
@@ -68,4 +77,4 @@ def run_fold(template: Any, data: Calibration, held: np.ndarray) -> pd.DataFrame
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would describe a model that the user never gets
         pls = TunedPLS(data, data.labelled & ~held, template.random_state)
-        return held_out(fitted(template, data, ~held), pls, data, held)
+        return held_out(_fitted(template, data, ~held), pls, data, held)

@@ -44,21 +44,24 @@ def estimate(
         conditions: n x K logged conditions, if there are any.
         known: n x C weights, NaN where unknown. The known ones inform their row's other weights.
         groups: n numbers. Rows that share one are scans of one sample, and get one pooled estimate.
-        levels: The levels of the intervals.
+        levels: The levels of the intervals. That of 95% is always given.
     """
     if hasattr(model, "classes_"):
         parts = {"mean": _probabilities(model, spectra, conditions, groups)}
-    else:
-        given: dict[str, Any] = {"weights": known, "conditions": conditions}
-        if groups is not None:
-            given["groups"] = groups
-        arrays = {}
-        arrays["mean"], arrays["std"] = model.predict(spectra, return_std=True, **given)
-        for level in levels:
-            arrays[f"low {level}"], arrays[f"high {level}"] = model.predict_interval(spectra, level, **given)
-        parts = {key: pd.DataFrame(array, spectra.index, model.components_) for key, array in arrays.items()}
-    parts["diagnosis"] = model.diagnose(spectra, conditions=conditions).astype(float)
-    return pd.concat(parts, axis=1)
+        diagnosis = model.diagnose(spectra, conditions=conditions)
+        return pd.concat(parts | {"diagnosis": diagnosis.astype(float)}, axis=1)
+
+    given = {"conditions": conditions, "groups": groups}
+    mean, std, low, high, diagnosis = model.assess(spectra, LEVEL, **given)
+    if known is not None:
+        given["weights"] = known
+        mean, std = model.predict(spectra, return_std=True, **given)
+        low, high = model.predict_interval(spectra, LEVEL, **given)
+    arrays = {"mean": mean, "std": std, f"low {LEVEL}": low, f"high {LEVEL}": high}
+    for level in sorted(set(levels) - {LEVEL}):
+        arrays[f"low {level}"], arrays[f"high {level}"] = model.predict_interval(spectra, level, **given)
+    parts = {key: pd.DataFrame(array, spectra.index, model.components_) for key, array in arrays.items()}
+    return pd.concat(parts | {"diagnosis": diagnosis.astype(float)}, axis=1)
 
 
 def _probabilities(

@@ -81,6 +81,7 @@ def picture_step(size: tuple[int, int]) -> int:
 def save_picture(path: Path, estimates: pd.DataFrame, size: tuple[int, int]) -> None:
     """Draw each estimate, its interval and the outliers, from the pixels of an image in reading order."""
     mean = estimates["mean"]
+    diagnosis = estimates["diagnosis"]
     if parts.has_weights(estimates):
         low, high = parts.interval(estimates)
         rows = [mean.rename(columns=str), ((high - low) / 2).add_prefix("± (95%) ")]
@@ -93,8 +94,12 @@ def save_picture(path: Path, estimates: pd.DataFrame, size: tuple[int, int]) -> 
     for row, maps in enumerate(rows):
         axes = [figure.add_subplot(grid[row, column]) for column in range(columns - 1)]
         plots.abundance(maps.to_numpy().reshape(*size, -1), names=list(maps.columns), ax=axes)
+        # A few wild outliers would take the whole scale of colours, so the other pixels set it.
+        trusted = maps[diagnosis["outlier"] == 0]
+        for ax, (_, values) in zip(axes, trusted.items(), strict=True):
+            if values.nunique() > 1:
+                ax.images[0].set_clim(values.min(), values.max())
 
-    diagnosis = estimates["diagnosis"]
     flags = diagnosis["outlier"].where(diagnosis["q"].notna()).to_numpy().reshape(size)
     ax = figure.add_subplot(grid[0, -1])
     ax.imshow(flags, cmap=ListedColormap(["#dddddd", "#D55E00"]), vmin=0, vmax=1, interpolation="nearest")

@@ -27,7 +27,6 @@ class Calibration:
     class_column: str | None  # None for amounts
     conditions: pd.DataFrame | None  # N x K
     groups: np.ndarray  # N numbers, shared by replicates
-    full_scale: float | None = None
 
     @property
     def labelled(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyro_wsgplvm.report.estimates import LEVEL
+from pyro_wsgplvm.report.estimates import HIGH_Q, HIGH_T2, LEVEL
 from pyro_wsgplvm.report.scores import CHANCE, Trial, root_mean_square
 from pyro_wsgplvm.report.study import Study
 from pyro_wsgplvm.report.wording import figure, joined, named_rows
@@ -33,8 +33,8 @@ class Verdict(NamedTuple):
 
 def verdicts(study: Study) -> list[Verdict]:
     """Judge a calibration's accuracy, its uncertainty and its samples, in that order."""
-    of_accuracy = accuracy(study.trial)
-    of_accuracy = of_accuracy._replace(detail=of_accuracy.detail + _without_doubted_rows(study))
+    headline, detail, good = accuracy(study.trial)
+    of_accuracy = Verdict(headline, detail + _without_doubted_rows(study), good)
     data = study.data
     of_samples = samples(study.remarks, study.final.index, data.samples, data.row_numbers)
     return [of_accuracy, uncertainty(study.trial), of_samples]
@@ -75,15 +75,19 @@ def samples(remarks: pd.Series, estimated: pd.Index, names: np.ndarray, row_numb
     doubted = remarks.index[remarks != ""]
     if doubted.empty:
         return Verdict("No sample stands out.", f"All {len(remarks)} checked spectra passed.", True)
+    is_estimated = doubted.isin(estimated)
+    only_unusual = remarks[doubted].isin([HIGH_Q, HIGH_T2, f"{HIGH_Q}, {HIGH_T2}"]).to_numpy()
+    advice = {
+        "Check the spectrum and the known value of {}.": doubted[~is_estimated & ~only_unusual],
+        "Do not trust the estimates for {}.": doubted[is_estimated],
+        "The spectrum is unusual for {}.": doubted[~is_estimated & only_unusual],
+    }
     sentences = []
-    for rows, advice in (
-        (doubted[doubted.isin(estimated)], "Do not trust the estimates for {}."),
-        (doubted[~doubted.isin(estimated)], "Check the spectrum and the known value of {}."),
-    ):
+    for sentence, rows in advice.items():
         if len(rows):
             # Those with the most remarks come first, since only a few are named.
             rows = rows[np.argsort(-remarks[rows].str.count(", ").to_numpy(), kind="stable")]
-            sentences.append(advice.format(named_rows(names[rows], row_numbers[rows])))
+            sentences.append(sentence.format(named_rows(names[rows], row_numbers[rows])))
     verb = "needs" if len(doubted) == 1 else "need"
     return Verdict(
         f"{len(doubted)} of {len(remarks)} spectra {verb} a second look.", " ".join(sentences), False
@@ -141,7 +145,7 @@ def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
 
 
 def _against_calibration(scores: pd.DataFrame, expected: pd.DataFrame | None) -> Verdict:
-    if expected is None:
+    if expected is None or expected.loc[scores.index].isna().any(axis=None):
         errors = joined(f"{figure(rmse)} for {name}" for name, rmse in scores["rmse"].items())
         return Verdict(f"The typical error (RMSEP) was {errors}.", "", True)
     expected = expected.loc[scores.index]

@@ -63,7 +63,9 @@ def test_report_opens_with_the_verdicts_and_needs_no_other_file(calibrated):
     opening = page.partition("<body>")[2].partition("<h2>")[0]
     assert all(words in opening for words in ("PLS", "95% intervals", "Do not trust", "s44&#39; (row 45)"))
     assert not re.search(r"<script|<link|href=|src=\"(?!data:)", page)
-    assert {"Known fat", "Wavelength (nm)", "s44", "draws", "Predicted minus known"} <= set(plot_texts(page))
+    assert {"Known fat", "Wavelength (nm)", "s44", "draws", "Predicted minus known", "Importance"} <= set(
+        plot_texts(page)
+    )
 
 
 def test_saved_model_has_the_flags(calibrated):
@@ -160,6 +162,8 @@ def test_the_preparation_is_applied_and_remembered(tmp_path, no_plots, predict):
     assert pd.read_excel(tmp_path / "raw/weights.xlsx")["sample"].tolist() == ours.index.tolist()
     ours, theirs = predict(raw, model=tmp_path / "raw")[0], predict(clean, model=tmp_path / "by_hand")[0]
     pd.testing.assert_series_equal(ours["Fat, %"], theirs["Fat, %"], rtol=1e-3)
+    in_python = ws.load(tmp_path / "raw/model.wsgplvm").predict(raw[CHANNELS].to_numpy())
+    np.testing.assert_allclose(in_python[:, 0], ours["Fat, %"], rtol=1e-6)
     raw[CHANNELS] /= 100
     assert "reflectance or transmittance in per cent" in predict(raw, model=tmp_path / "raw")[1].stderr
     assert re.search("Preparation: absorbance, then SNV", succeed("inspect", tmp_path / "raw").stdout)
@@ -177,6 +181,19 @@ def test_a_typo_at_the_edge_of_the_range_is_named(tmp_path, no_plots):
     assert "If a row is wrong, correct it or --exclude it" in printed
     remark = read_csv(tmp_path / "weights.csv").loc["s03", "remark"]
     assert "known fat is far from its prediction, values do not add up to 100" in remark
+    assert remark.replace("'", "&#39;") in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_rows_that_the_fit_gave_no_weight_are_named_by_sample(tmp_path, no_plots):
+    table = mixtures(30)
+    table.loc[[4, 9], NAMES] = table.loc[[9, 4], NAMES].to_numpy()
+    table.loc[2, NAMES] = np.nan
+    flags = ["--components", ",".join(NAMES), "--exclude", "s00", "--out", tmp_path, *QUICK]
+    result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    named = re.findall(r"<td>(\d+)</td><td>(\w+)</td>.*given no weight for a suspect reference value", page)
+    assert named == [("5", "s04"), ("10", "s09")]
+    assert "suspect" not in result.stderr  # the estimator's own warning counts rows otherwise
 
 
 def test_classes_sort_naturally_and_are_scored(tmp_path, no_plots, predict):

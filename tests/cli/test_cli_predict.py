@@ -68,6 +68,7 @@ def test_a_model_saved_from_python_works_too(predict, tmp_path):
     found, result = predict(NEW, model=path)
     np.testing.assert_allclose(found["0"], model.predict(NEW[CHANNELS].to_numpy()), rtol=1e-6)
     assert "matched by position" in result.stderr
+    assert "3 of these 3 spectra are calibration spectra" in predict(table[:3], model=path)[1].stderr
 
 
 def test_other_files_are_no_models(predict, calibrated, tmp_path):
@@ -132,6 +133,19 @@ def test_reference_values_that_are_not_numbers_stop_only_a_scoring_that_was_aske
     assert "The predictions were not scored." in predict(table)[1].stderr
     lab = saved(table[["sample", "fat"]], tmp_path / "lab.csv")
     assert "pending" in predict(NEW.drop(columns=NAMES), "--reference", lab, how=refusal)
+
+
+def test_scans_of_one_sample_are_pooled_and_scored_once(predict):
+    scans = pd.concat([NEW, NEW], ignore_index=True)
+    scans[CHANNELS] += np.random.default_rng(0).normal(0, 0.003, (16, 12))
+    alone = predict(scans)[0]["fat"].to_numpy().reshape(2, 8)
+    scans.loc[15, CHANNELS[4]] += 3
+    found, result = predict(scans, "--groups", "sample")
+    first, second = found["fat"].to_numpy().reshape(2, 8)
+    np.testing.assert_array_equal(first, second)
+    assert (np.abs(first - alone.mean(0)) < np.ptp(alone, axis=0) / 2 + 0.1)[:7].all()
+    assert found["remark"].iloc[7].endswith("pooled with an outlier")
+    assert re.search(r"^fat +8 ", result.stdout, re.M)
 
 
 def test_names_stay_text_in_a_workbook(calibrated, tmp_path):

@@ -65,6 +65,16 @@ def test_history_has_a_line_for_each_restart(posterior, ax):
     assert ax.get_ylim()[0] < min(ends) <= max(ends) < ax.get_ylim()[1]
 
 
+def test_importance_takes_its_names_and_channels_from_a_regressor(ax):
+    regressor = ws.WSGPLVMRegressor(
+        wavelengths=GRID, wavelength_range=(0.3, None), latent_dims=[0], max_steps=3
+    )
+    regressor.fit(mix(fractions()), pd.DataFrame(fractions(), columns=["water", "fat", "protein"]))
+    plots.wavelength_importance(regressor, ax=ax)
+    np.testing.assert_allclose(ax.lines[1].get_xydata().T, [GRID[4:], regressor.wavelength_importance()[1]])
+    assert ax.get_legend().get_texts()[1].get_text() == "fat"
+
+
 def test_what_a_model_lacks_is_said(posterior, ax):
     static = ws.WSGPLVM(mix(fractions()), fractions(), latent_dim=0)
     unfitted = ws.Posterior(static, ws.WSGPLVMGuide(static))
