@@ -157,10 +157,10 @@ def test_a_float32_model_keeps_the_digits_of_the_collapsed_bound(monkeypatch, op
 def test_parameters_are_not_announced_when_nothing_listens(monkeypatch):
     pair = make_pair()
     announced = []
-    monkeypatch.setattr(parameters, "_param", lambda *_, name, constraint: announced.append(name))
+    monkeypatch.setattr(parameters, "_param", lambda *_, name, **__: announced.append(name))
     with isolated():
         bound(*pair)
         assert not announced
-        with pyro.poutine.trace():
+        with pyro.poutine.trace(param_only=True):
             bound(*pair)
     assert "wsgplvm_guide.families.h.loc" in announced
