@@ -18,18 +18,29 @@ from pyro.contrib import gp
 from pyro.infer import SVI, Trace_ELBO, TraceMeanField_ELBO
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference.optimisation.objective import Objective
+from pyro_wsgplvm.inference.optimisation.run import Run
+from pyro_wsgplvm.model.effects import isolated
 
-RATES = (0.01, 0.03, 0.1)
+RATES = (0.01, 0.03, 0.1)  # each stochastic method keeps its best
+STEPS_A_SCORE = 50  # of SVI
+OURS = "preconditioned L-BFGS"
 
 
-def preconditioned(guide):
-    """The optimiser that ``fit`` uses."""
-    for bound in Objective(guide).lbfgs(10**6):
-        yield lambda bound=bound: bound
+def ours(guide):
+    """Return the best bound so far, by seconds, in the last stage of ``fit``'s first restart, to its end."""
+    bounds = {}
+    began = time.perf_counter()
+
+    def note(_stage, bound):
+        bounds[time.perf_counter() - began] = bound
+
+    with isolated():
+        Run(copy.deepcopy(guide), 1000, 1e-6, note, revive=True, prune=True).finish()
+    return pd.Series(bounds).cummax()
 
 
 def plain_lbfgs(guide):
+    """Like each rival, yield a function that gives the bound after every few steps."""
     loss = ws.CollapsedELBO()(guide.model, guide)
     optimiser = torch.optim.LBFGS(
         loss.parameters(), max_iter=20, history_size=30, line_search_fn="strong_wolfe"
@@ -49,7 +60,7 @@ def plain_lbfgs(guide):
 def _svi_steps(make_svi, rate, score):
     svi = make_svi(pyro.optim.ClippedAdam({"lr": rate, "lrd": 0.9995, "clip_norm": 1e12}))
     while True:
-        for _ in range(50):
+        for _ in range(STEPS_A_SCORE):
             svi.step()
         yield score
 
@@ -64,9 +75,11 @@ def contrib_gplvm(guide, rate):
     """Pyro's sparse GPLVM, as in its tutorial. Its bound is estimated from a few draws."""
     start = ws.Posterior(guide.model, guide)
     values = {name: torch.tensor(value) for name, value in start.parameters.items()}
-    latents, inducing = torch.tensor(start.latents), guide.model.signals.latent_inducing.detach().clone()
+    latents = torch.tensor(start.latents)
+    inducing = guide.model.signals.latent_inducing.detach().clone()
     kernel = gp.kernels.RBF(latents.shape[1], values["latent_variance"], values["latent_lengthscale"])
-    spectra, noise = guide.model.spectra.T, values["noise"] ** 2
+    spectra = guide.model.spectra.T
+    noise = values["noise"] ** 2
     gplvm = gp.models.GPLVM(gp.models.SparseGPRegression(latents, spectra, kernel, inducing, noise=noise))
     gplvm.X_loc.data.copy_(latents)
     gplvm.X_scale = torch.tensor(start.latents_std)
@@ -78,7 +91,9 @@ def trace(method, guide, budget):
     """Bounds by seconds. Scoring is not timed, and a run that breaks down keeps what it reached."""
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
-    steps, seconds, bounds = method(copy.deepcopy(guide)), 0.0, {}
+    steps = method(copy.deepcopy(guide))
+    seconds = 0.0
+    bounds = {}
     while seconds < budget:
         began = time.perf_counter()
         try:
@@ -93,7 +108,7 @@ def trace(method, guide, budget):
 def race(title, model, budget, tuned):
     guide = ws.WSGPLVMGuide(model)
     runs = {
-        "preconditioned L-BFGS": trace(preconditioned, guide, budget),
+        OURS: ours(guide),
         "torch L-BFGS": trace(plain_lbfgs, guide, budget),
     }
     for name, method in tuned.items():
@@ -112,7 +127,7 @@ def race(title, model, budget, tuned):
             "method": name,
             "1%": seconds(run, 0.01),
             "0.1%": seconds(run, 0.001),
-            "1% of ours": seconds(run, 0.01, runs["preconditioned L-BFGS"].max()),  # optima may differ
+            "1% of ours": seconds(run, 0.01, runs[OURS].max()),  # optima may differ
             "bound reached": run.max(),
         }
         for name, run in runs.items()
@@ -121,8 +136,9 @@ def race(title, model, budget, tuned):
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=30, help="for each run; twice that on oil flow")
-    options, lines = parser.parse_args(), []
+    parser.add_argument("--seconds", type=float, default=30, help="for each rival; twice that on oil flow")
+    options = parser.parse_args()
+    lines = []
     torch.set_num_threads(1)
     for name in ("toy", "wulfert"):
         data, divisions = splits.load(name, options.data)

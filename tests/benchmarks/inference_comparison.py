@@ -24,16 +24,17 @@ from pyro.ops.stats import effective_sample_size
 import pyro_wsgplvm as ws
 
 NAMES = ("toy", "wulfert")
-RATES = (0.01, 0.03, 0.1, 0.3)
+RATES = (0.01, 0.03, 0.1, 0.3)  # each method keeps its best
 
 
 def race(name, folder, steps):
+    """Return a table of each method's end, and the bounds along the way, on the first split."""
     data, folds = splits.load(name, folder)
     test = folds[0][1]
     model = paper_model(name, data, test)
     result = ws.compare_inference(model, steps=steps, learning_rates=RATES, progress=False)
     began = time.perf_counter()
-    fitted = ws.fit(model, restarts=1, progress=False)
+    fitted = ws.fit(model, procedure="staged", restarts=1, progress=False)
     table = result.table.copy()
     table.loc["fit (L-BFGS)", ["elbo", "steps", "seconds"]] = (
         fitted.elbo,
@@ -53,7 +54,7 @@ def against_nuts(draws):
         data.spectra[:, ::3], data.hidden_weights(), wavelengths=data.wavelengths[::3], **sizes
     )
     began = time.perf_counter()
-    posterior = ws.fit(model, restarts=1, progress=False)
+    posterior = ws.fit(model, procedure="staged", restarts=1, progress=False)
     fit_seconds = time.perf_counter() - began
     model, guide = posterior.resume()
     model.requires_grad_(False)
@@ -65,8 +66,10 @@ def against_nuts(draws):
     sampler.run()
     nuts_seconds = time.perf_counter() - began
     chain = sampler.get_samples()["r"][:, data.test, 0]
-    truth, sampled = data.weights[data.test, 0], chain.numpy()
-    mean, spread = posterior.weights[data.test, 0], posterior.weights_std[data.test, 0]
+    sampled = chain.numpy()
+    truth = data.weights[data.test, 0]
+    mean = posterior.weights[data.test, 0]
+    spread = posterior.weights_std[data.test, 0]
     return {
         "variational_rmse": np.sqrt(np.mean((mean - truth) ** 2)),
         "nuts_rmse": np.sqrt(np.mean((sampled.mean(0) - truth) ** 2)),

@@ -71,6 +71,12 @@ class Objective:
         self.elbo = CollapsedELBO()
         everything, self.noisy = survey(guide, rows)
         chosen = set(everything if only is None else only) - set(hold)
+        self.families: list[Family] = []  # of the sites that have an unknown entry in these rows
+        for site, family in guide.families.items():
+            if guide.model.given(site)[slice(None) if rows is None else rows].isnan().any():
+                self.families.append(cast(Family, family))
+            else:
+                chosen -= set(family.parameters())
         self.parameters = [parameter for parameter in everything if parameter in chosen and parameter.numel()]
         self.sizes = [parameter.numel() for parameter in self.parameters]
 
@@ -181,8 +187,8 @@ class Objective:
     def _inverse_curvature(self, gradients: tuple[Tensor, ...]) -> Tensor:
         by_parameter = dict(zip(self.parameters, gradients, strict=True))
         guesses = {}
-        for family in self.guide.families.values():
-            guesses.update(cast(Family, family).inverse_curvatures(by_parameter))
+        for family in self.families:
+            guesses.update(family.inverse_curvatures(by_parameter))
         flat = self._by_entry(guesses, self._shared_guess)
         limits = torch.finfo(flat.dtype)
         return flat.clamp(limits.tiny, limits.max)

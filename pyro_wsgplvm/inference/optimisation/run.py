@@ -3,19 +3,22 @@
 import math
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 from torch import Tensor
 
-from pyro_wsgplvm.inference.optimisation.latent_switches import LatentSwitches
-from pyro_wsgplvm.inference.optimisation.objective import Objective
+from pyro_wsgplvm.inference.optimisation.latent_switches import LatentSwitches, Pattern
+from pyro_wsgplvm.inference.optimisation.objective import FitError, Objective
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 
 WINDOW = 20  # steps over which progress is judged, since single steps of L-BFGS vary a hundredfold
 PATIENCE = 5  # a trial is given up if this many more windows at its present pace would not catch up
-LEAST_IMPROVEMENT = 1.0  # nats: a trial that gains less has found the same optimum again
+LEAST_IMPROVEMENT = 1e-3  # nats for each entry, or one in all: a smaller gain is the same optimum again
 FAILED_FADES = 2  # in a row, after which no stronger latent is tried
+FADING_ROUNDS = 3  # through all the latents, at most
+TRIAL_LOOSENESS = 10  # times the tolerance. The slow end of a climb is left for the winner.
 STALLED_GAIN = 0.01  # nats for each entry of the spectra that the gradient still promises
 POLISH_STEPS = 300  # of Adam, which find the spread of a prior's site to about a tenth
 POLISH_RATE = 0.1  # at the first step, in posterior spreads. It falls to 0.
@@ -81,10 +84,14 @@ class Run:
         """Fit all parameters to these rows (None: all). Adam, with fresh draws, polishes a random loss."""
         objective = self.climb(stage, self.max_steps, rows=rows)
         latents = LatentSwitches(self.guide, rows) if self.guide.model.latent_dim else None
-        if latents is not None and self.revive and self.converged:
-            self._add_latents(objective, latents)
-        if latents is not None and self.prune and self.converged:
-            self._remove_latents(objective, latents)
+        if latents is not None and self.converged:
+            first_optimum = objective.point
+            if self.revive:
+                self._add_latents(objective, latents)
+            if self.prune:
+                self._remove_latents(objective, latents)
+            if objective.point is not first_optimum:
+                self._ascend(stage, objective, self.max_steps)
         if objective.noisy:
             self._polish(rows)
         if latents is not None and self.converged and latents.has_collapsed():
@@ -98,8 +105,10 @@ class Run:
         return channels * (rows if objective.rows is None else len(objective.rows))
 
     def _ascend(self, stage: str, objective: Objective, steps: int, target: float = -math.inf) -> None:
-        """Run L-BFGS, and give up early if the bound is not going to reach ``target``."""
+        """Run L-BFGS. A trial has a ``target``, and gives up early if the bound is not going to reach it."""
         least_gain = self.tolerance * WINDOW * self._entries(objective)
+        if math.isfinite(target):
+            least_gain *= TRIAL_LOOSENESS
         bounds: list[float] = []
         for bound in objective.lbfgs(steps):
             self.record(stage, bound)
@@ -121,17 +130,16 @@ class Run:
         promised = 0.5 * float(point.gradient.square() @ point.inverse_curvature)
         return promised > max(STALLED_GAIN, WINDOW * self.tolerance) * self._entries(objective)
 
-    def _improves(self, stage: str, objective: Objective, change: Callable[[], None]) -> bool:
-        """Make a change and climb from there. Undo both unless the bound ends higher."""
+    def _improves(self, objective: Objective, trial: Callable[[float], None]) -> bool:
+        """Run a trial, which is told the bound to beat. Undo it unless it does."""
         before = objective.point
         shortfall = self.shortfall
         steps_before = len(self.history)
-        target = LEAST_IMPROVEMENT - before.loss
-        change()
-        if math.isfinite(objective.evaluate(objective.position()).loss):
-            self._ascend(stage, objective, self.max_steps, target)
-            if -objective.point.loss > target:
-                return True
+        target = max(1.0, LEAST_IMPROVEMENT * self._entries(objective)) - before.loss
+        with suppress(FitError):
+            trial(target)
+        if -objective.point.loss > target:
+            return True
         objective.move_to(before.position)
         objective.point = before
         self.shortfall = shortfall
@@ -140,21 +148,36 @@ class Run:
 
     def _add_latents(self, objective: Objective, latents: LatentSwitches) -> None:
         """Give what the residuals still hold to latents that are off, for as long as that helps."""
+
+        def switch_on(latent: int, pattern: Pattern, target: float) -> None:
+            latents.switch_on(latent, pattern)
+            self._ascend("latent on", objective, self.max_steps, target)
+
         for _ in range(self.guide.model.latent_dim):
             unused = latents.switched_off()
             pattern = latents.unexplained_pattern() if unused else None
-            if pattern is None:
-                return
-            if not self._improves("latent on", objective, partial(latents.switch_on, unused[0], pattern)):
+            if pattern is None or not self._improves(objective, partial(switch_on, unused[0], pattern)):
                 return
 
     def _remove_latents(self, objective: Objective, latents: LatentSwitches) -> None:
-        """Try doing without each latent, from the weakest up."""
-        failures = 0
-        for latent in latents.dispensable():
-            improved = self._improves("latent off", objective, partial(latents.switch_off, latent))
-            failures = 0 if improved else failures + 1
-            if failures == FAILED_FADES:
+        """Try doing without each latent in turn, from the weakest up, for as long as that pays."""
+
+        def switch_off(latent: int, target: float) -> None:
+            latents.switch_off(latent)
+            self._ascend("latent off", objective, self.max_steps, target)
+            self._add_latents(objective, latents)  # the upheaval may have cost a weak one that is needed
+
+        candidates = latents.dispensable()
+        successes = 0
+        failures = 0  # since the latest success
+        for latent in candidates * FADING_ROUNDS:
+            if self._improves(objective, partial(switch_off, latent)):
+                successes += 1
+                failures = 0
+            else:
+                failures += 1
+            # Each success is a sign of many optima, and earns one more try.
+            if failures >= min(FAILED_FADES + successes, len(candidates) - bool(successes)):
                 return
 
     def _polish(self, rows: Tensor | None) -> None:

@@ -18,7 +18,8 @@ from pyro_wsgplvm.inference.optimisation.objective import FitError
 
 TOY = simulate_toy()
 TRUTH = fractions()
-SPECTRA, KNOWN = mix(TRUTH, shifts()), hide(TRUTH, 20)
+SPECTRA = mix(TRUTH, shifts())
+KNOWN = hide(TRUTH, 20)
 
 
 def small_model(spectra=SPECTRA, weights=KNOWN, **options):
