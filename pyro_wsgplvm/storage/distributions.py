@@ -54,7 +54,7 @@ class Handwritten(Exception):
 
 
 def describe(prior: Any) -> Description | None:
-    """None for anything that is not built from the listed types alone."""
+    """Return a prior's description, or None if it is not built from the listed types alone."""
     try:
         description = _describe(prior) if isinstance(prior, Distribution) else None
     except Handwritten:
@@ -63,11 +63,16 @@ def describe(prior: Any) -> Description | None:
         return None
     # Constructors normalise their arguments again, and derived ones are cached. Either can change a digit.
     rebuilt = dict(_tensors(_build(description)))
-    changed = {p: t for p, t in _tensors(prior) if p not in rebuilt or not torch.equal(t, rebuilt[p])}
+    changed = {
+        path: tensor
+        for path, tensor in _tensors(prior)
+        if path not in rebuilt or not torch.equal(tensor, rebuilt[path])
+    }
     return description | {"exact": changed}
 
 
 def build(description: Description) -> Distribution:
+    """The inverse of ``describe``."""
     prior = _build(description)
     for path, tensor in description["exact"].items():
         *parents, name = path.split(".")
@@ -90,9 +95,9 @@ def _describe(value: Any) -> Any:
         raise Handwritten
     arguments = _ARGUMENTS[name].split()
     if arguments == ["logits"]:
-        arguments = [
-            key for key in vars(getattr(value, "_categorical", value)) if key in ("probs", "logits")
-        ][:1]
+        # The constructor sets the one that it was given. The other follows if it is ever read.
+        attributes = vars(getattr(value, "_categorical", value))
+        arguments = [next(key for key in attributes if key in ("probs", "logits"))]
     given = {key: _describe(_argument(value, key)) for key in arguments}
     if not isinstance(value, Transform):
         given["validate_args"] = vars(value).get("_validate_args")
@@ -118,6 +123,7 @@ def _build(description: Any) -> Any:
 
 
 def _tensors(distribution: Distribution, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    """Yield every tensor inside a distribution, by its dotted path."""
     for name, part in vars(distribution).items():
         if isinstance(part, Tensor):
             yield prefix + name, part
@@ -126,6 +132,7 @@ def _tensors(distribution: Distribution, prefix: str = "") -> Iterator[tuple[str
 
 
 def describe_constraint(constraint: Any) -> Description:
+    """Return the description of one of torch's or Pyro's constraints."""
     for name in _PLAIN_CONSTRAINTS:
         if type(constraint) is type(getattr(constraints, name)):
             return {"type": name}
@@ -142,6 +149,7 @@ def describe_constraint(constraint: Any) -> Description:
 
 
 def build_constraint(description: Description) -> Any:
+    """The inverse of ``describe_constraint``."""
     name = description["type"]
     if name in _PLAIN_CONSTRAINTS:
         return getattr(constraints, name)

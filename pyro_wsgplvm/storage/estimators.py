@@ -9,8 +9,8 @@ from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-from pyro_wsgplvm.storage import estimators_version_1, posteriors, prediction
-from pyro_wsgplvm.storage.prediction import Tree
+from pyro_wsgplvm.storage import posteriors, prediction
+from pyro_wsgplvm.storage.trees import Tree
 
 _ESTIMATORS: dict[str, type[Unmixer]] = {"regressor": WSGPLVMRegressor, "classifier": WSGPLVMClassifier}
 _OPTIONS = (
@@ -66,14 +66,18 @@ def _pack_targets(targets: Targets | Classes) -> Tree:
 
 def unpack(tree: Tree, **handwritten: Any) -> Unmixer:
     """Return the estimator of a tree."""
+    estimator = blank_estimator(tree, handwritten)
+    estimator.adopt_state(_unpack_state(tree), tree["notes"])
+    return estimator
+
+
+def blank_estimator(tree: Tree, handwritten: dict[str, Any]) -> Unmixer:
+    """Return an unfitted estimator of the stored type and options, which takes no hand-written code."""
     if handwritten:
         raise TypeError(
             f"This file holds an estimator, which has no {next(iter(handwritten))}. Leave it out."
         )
-    estimator = _ESTIMATORS[tree["type"]](**tree["options"])
-    state = estimators_version_1.state_of(tree) if "ensemble" in tree else _unpack_state(tree)
-    estimator.adopt_state(state, tree["notes"])
-    return estimator
+    return _ESTIMATORS[tree["type"]](**tree["options"])
 
 
 def _unpack_state(tree: Tree) -> EstimatorState:

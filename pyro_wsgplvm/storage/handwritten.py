@@ -12,18 +12,23 @@ from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.supports import entry_support
 from pyro_wsgplvm.prediction.frozen import at_medians, fitted_process
 from pyro_wsgplvm.storage import distributions
+from pyro_wsgplvm.storage.trees import Tree
 
 ARGUMENTS = (
     "weight_prior", "latent_prior", "noise_prior", "kernel_priors", "latent_kernel", "wavelength_kernel",
     "weight_guide",
 )  # fmt: skip
-PROBED_POINTS = 8
+PROBED_POINTS = 8  # inducing points at which a kernel is compared
+PROBED_DRAWS = 2  # at which a prior over rows is compared
 PROBE_TOLERANCE = 1e-4  # users' code is often float32
-Tree = dict[str, Any]
+
+
+class MissingCode(ValueError):
+    """The file is whole, but needs hand-written code that ``load`` was not given."""
 
 
 def pack_part(part: Any, argument: str, needed: list[str]) -> Tree | None:
-    """A prior or a weight guide. If it is hand-written, its argument's name joins ``needed``."""
+    """Return the record of a prior or a weight guide. If hand-written, ``argument`` joins ``needed``."""
     if part is None:
         return None
     description = distributions.describe(part)
@@ -34,6 +39,7 @@ def pack_part(part: Any, argument: str, needed: list[str]) -> Tree | None:
 
 
 def unpack_part(tree: Tree | None, passed: Mapping[str, Any]) -> Any:
+    """Rebuild a prior or a weight guide, or copy the one in ``passed`` and give it its fitted parameters."""
     if tree is None:
         return None
     if "distribution" in tree:
@@ -48,11 +54,12 @@ def unpack_part(tree: Tree | None, passed: Mapping[str, Any]) -> Any:
 
 
 def prior_argument(hyperparameter: str) -> str:
+    """Return how a user passes the prior of this hyperparameter."""
     return "noise_prior" if hyperparameter == "noise" else f"kernel_priors[{hyperparameter!r}]"
 
 
 def by_argument(needed: Sequence[str], handwritten: Mapping[str, Any]) -> dict[str, Any]:
-    """What was passed to ``load``, with each kernel prior apart. It must be just what the file needs."""
+    """Return what ``load`` was given, with each kernel prior apart. It must be just what the file needs."""
     unknown = sorted(set(handwritten) - set(ARGUMENTS))
     if unknown:
         raise TypeError(f"load() has no argument {unknown[0]!r}. It takes {', '.join(ARGUMENTS)}.")
@@ -61,7 +68,7 @@ def by_argument(needed: Sequence[str], handwritten: Mapping[str, Any]) -> dict[s
     missing = [name for name in dict.fromkeys(needed) if name not in passed | priors]
     if missing:
         call = ", ".join(dict.fromkeys(f"{name.split('[')[0]}=..." for name in missing))
-        raise ValueError(
+        raise MissingCode(
             f"This model has a hand-written {' and '.join(missing)}, which a file cannot hold. "
             f"Pass the same code again: load(path, {call})."
         )
@@ -78,6 +85,7 @@ def _standard(prior: Any) -> bool:
 
 
 def different(argument: str, detail: str) -> ValueError:
+    """Return the error for code that is not the code that was fitted."""
     return ValueError(
         f"{argument} is not the one that was fitted: {detail}. Pass the same code as at fitting."
     )
@@ -86,22 +94,30 @@ def different(argument: str, detail: str) -> ValueError:
 def require_same_shapes(
     argument: str, what: str, found: Mapping[str, Tensor], stored: Mapping[str, Tensor]
 ) -> None:
-    ours, theirs = ({name: tuple(value.shape) for name, value in part.items()} for part in (found, stored))
+    """Refuse code whose parameters or sites (``what``) have other names or shapes than the stored ones."""
+    ours = {name: tuple(value.shape) for name, value in found.items()}
+    theirs = {name: tuple(value.shape) for name, value in stored.items()}
     if ours != theirs:
         raise different(argument, f"its {what} are {ours}, and the file has {theirs}")
 
 
-def probe_points(guide: WSGPLVMGuide) -> dict[str, Tensor]:
-    """Values at which the priors over rows can be compared."""
+def pack_probes(guide: WSGPLVMGuide, needed: list[str]) -> Tree:
+    """Record the hand-written arguments, with a few of their values by which to know them again."""
+    if not needed:
+        return {"arguments": [], "points": {}, "output": {}}
     priors = at_medians(guide, guide.model.priors)
-    return {site: prior.sample((2,)) for site, prior in priors.items()}
+    points = {site: prior.sample((PROBED_DRAWS,)) for site, prior in priors.items()}
+    output = {name: value for name, value in _probe(guide, points).items() if name in needed}
+    return {"arguments": needed, "points": points, "output": output}
 
 
 @torch.no_grad()
-def probe(guide: WSGPLVMGuide, points: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A few values of each part's output, by the name of its argument."""
-    model, process = guide.model, fitted_process(guide)
-    priors, found = at_medians(guide, model.priors), {}
+def _probe(guide: WSGPLVMGuide, points: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return a few values of each part's output, by the name of its argument."""
+    model = guide.model
+    process = fitted_process(guide)
+    priors = at_medians(guide, model.priors)
+    found = {}
     for site, argument in (("r", "weight_prior"), ("h", "latent_prior")):
         if site in priors and entry_support(priors[site]).check(points[site]).all():
             found[argument] = priors[site].log_prob(points[site])
@@ -116,8 +132,10 @@ def probe(guide: WSGPLVMGuide, points: Mapping[str, Tensor]) -> dict[str, Tensor
     return found
 
 
-def require_same_output(found: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> None:
-    for argument, expected in stored.items():
+def require_same_output(guide: WSGPLVMGuide, probes: Tree) -> None:
+    """Refuse hand-written code that gives other values than those that ``pack_probes`` recorded."""
+    found = _probe(guide, probes["points"])
+    for argument, expected in probes["output"].items():
         value = found.get(argument)
         size = 1.0 if "prior" in argument else float(expected.abs().max())
         if (

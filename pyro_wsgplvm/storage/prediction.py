@@ -1,7 +1,5 @@
 """Records of a calibration. Each key here is part of the file format, whatever the fields are called."""
 
-from typing import Any
-
 import numpy as np
 
 from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
@@ -18,8 +16,7 @@ from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
 from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace
 from pyro_wsgplvm.prediction.solving.row_space import RowSpace
 from pyro_wsgplvm.prediction.solving.solver import Solver
-
-Tree = dict[str, Any]
+from pyro_wsgplvm.storage.trees import Tree
 
 
 def pack_calibration(calibration: Calibration) -> Tree:

@@ -1,6 +1,6 @@
-"""The pure signals' prior: its kernels, and the values and priors of its hyperparameters."""
+"""Records of the pure signals' prior: its kernels, and the values and priors of its hyperparameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,10 +9,10 @@ from torch import nn
 
 from pyro_wsgplvm.model.hyperparameters import Hyperparameters
 from pyro_wsgplvm.model.kernels import KernelTemplate
-from pyro_wsgplvm.model.signals import SignalPrior
+from pyro_wsgplvm.model.signals import KERNEL_LISTS, SignalPrior
 from pyro_wsgplvm.storage import handwritten
 from pyro_wsgplvm.storage.distributions import Handwritten, build_constraint, describe_constraint
-from pyro_wsgplvm.storage.handwritten import Tree
+from pyro_wsgplvm.storage.trees import Tree
 
 AXES = ("latent", "wavelength")
 _SIMPLE = (
@@ -29,6 +29,7 @@ _ARGUMENTS = {
 
 
 def pack_signals(signals: SignalPrior, needed: list[str]) -> Tree:
+    """Return the record of the kernels and hyperparameters. Hand-written ones join ``needed``."""
     own = signals.hyperparameters
     hyperparameters = {
         name: {
@@ -60,7 +61,10 @@ def restore_signals(signals: SignalPrior, tree: Tree, passed: Mapping[str, Any])
     for axis in AXES:
         trees = tree["kernels"][axis]
         given = passed.get(f"{axis}_kernel")
-        given = given if isinstance(given, Sequence) else [given] * (len(trees) if given is None else 1)
+        if given is None:
+            given = [None] * len(trees)
+        elif not isinstance(given, KERNEL_LISTS):
+            given = [given]
         if len(given) != len(trees):
             raise handwritten.different(f"{axis}_kernel", f"the file has {len(trees)}, not {len(given)}")
         templates = [_unpack_kernel(*pair, axis, own) for pair in zip(trees, given, strict=True)]
@@ -77,7 +81,10 @@ def _pack_kernel(template: KernelTemplate, axis: str, needed: list[str]) -> Tree
 
 
 def _unpack_kernel(tree: Tree, given: Any, axis: str, own: Hyperparameters) -> KernelTemplate:
-    prefix, dimensions, found = tree["prefix"], tree["dimensions"], Hyperparameters()
+    """A record without a "kernel" is of a hand-written one, and None there is the default RBF."""
+    prefix = tree["prefix"]
+    dimensions = tree["dimensions"]
+    found = Hyperparameters()  # takes the kernel's own parameters, in whose place ``own`` has the fitted ones
     if "kernel" in tree:
         if tree["kernel"] is None:
             return KernelTemplate(prefix, None, dimensions)
@@ -89,6 +96,7 @@ def _unpack_kernel(tree: Tree, given: Any, axis: str, own: Hyperparameters) -> K
 
 
 def _describe(kernel: Any) -> Any:
+    """Return a kernel, or an argument of its constructor, as plain values."""
     if isinstance(kernel, int | float):
         return kernel
     if isinstance(kernel, list | tuple | range):
@@ -97,7 +105,8 @@ def _describe(kernel: Any) -> Any:
     if name not in _ARGUMENTS or type(kernel) is not getattr(gp_kernels, name):
         raise Handwritten
     # A parameter that was replaced by a plain tensor is fixed, and stays with the kernel.
-    fixed = {key: value for key, value in (vars(kernel) | kernel._buffers).items() if torch.is_tensor(value)}
+    attributes = vars(kernel) | dict(kernel.named_buffers(recurse=False))
+    fixed = {key: value for key, value in attributes.items() if torch.is_tensor(value)}
     arguments = {key: _describe(getattr(kernel, key)) for key in _ARGUMENTS[name].split()}
     return {"type": name, "arguments": arguments, "fixed": fixed}
 
@@ -109,7 +118,7 @@ def _build(description: Any) -> Any:
     arguments = {key: _build(description["arguments"][key]) for key in _ARGUMENTS[name].split()}
     kernel = getattr(gp_kernels, name)(**arguments)
     for key, value in description["fixed"].items():
-        if key in kernel._pyro_params:
+        if hasattr(kernel, f"{key}_unconstrained"):
             delattr(kernel, key)
         vars(kernel)[key] = value
     return kernel

@@ -4,41 +4,64 @@ import datetime
 import decimal
 import math
 import pathlib
+import sys
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 TAG = "$"
-# By tag: the type, its parts, and how to rebuild it from them. Subclasses come before their bases.
-_COMPOUNDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "float": (float, repr, float),
-    "tuple": (tuple, list, tuple),
-    "dict": (dict, lambda d: [list(item) for item in d.items()], dict),
-    "range": (range, lambda r: [r.start, r.stop, r.step], lambda parts: range(*parts)),
-    "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "NA": (type(pd.NA), lambda _: None, lambda _: pd.NA),
-    "NaT": (type(pd.NaT), lambda _: None, lambda _: pd.NaT),
-    "timestamp": (pd.Timestamp, lambda t: [t.asm8, _zone(t)], lambda parts: _timestamp(*parts)),
-    "timedelta": (pd.Timedelta, lambda t: t.asm8, pd.Timedelta),
-    "period": (pd.Period, lambda p: [p.ordinal, p.freqstr], lambda p: pd.Period(ordinal=p[0], freq=p[1])),
-    "interval": (pd.Interval, lambda i: [i.left, i.right, i.closed], lambda parts: pd.Interval(*parts)),
-    "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
-    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "duration": (datetime.timedelta, np.timedelta64, np.timedelta64.item),
-    "decimal": (decimal.Decimal, str, decimal.Decimal),
-    "uuid": (uuid.UUID, str, uuid.UUID),
-    "path": (pathlib.PurePath, str, pathlib.Path),
-    "objects": (np.ndarray, lambda a: [list(a.shape), a.ravel().tolist()], lambda parts: _objects(*parts)),
-    "range index": (pd.RangeIndex, lambda i: [i.start, i.stop, i.step, i.name], lambda p: _range_index(*p)),
-    "multi-index": (pd.MultiIndex, lambda i: [i.tolist(), list(i.names)], lambda parts: _multi_index(*parts)),
-    "index": (pd.Index, lambda i: [i.to_numpy(), i.name], lambda parts: pd.Index(parts[0], name=parts[1])),
-    "series": (pd.Series, lambda s: [s.to_numpy(), s.index, s.name], lambda parts: _series(*parts)),
-    "table": (
+Tree = dict[str, Any]
+
+
+class _Compound(NamedTuple):
+    """A type that is stored as simpler values."""
+
+    kind: Any
+    parts_of: Callable[[Any], Any]
+    from_parts: Callable[[Any], Any]
+
+
+# By tag. Subclasses come before their bases.
+_COMPOUNDS = {
+    "float": _Compound(float, repr, float),
+    "tuple": _Compound(tuple, list, tuple),
+    "dict": _Compound(dict, lambda d: [list(item) for item in d.items()], dict),
+    "range": _Compound(range, lambda r: [r.start, r.stop, r.step], lambda parts: range(*parts)),
+    "bytes": _Compound(bytes, bytes.hex, bytes.fromhex),
+    "NA": _Compound(type(pd.NA), lambda _: None, lambda _: pd.NA),
+    "NaT": _Compound(type(pd.NaT), lambda _: None, lambda _: pd.NaT),
+    "timestamp": _Compound(pd.Timestamp, lambda t: [t.asm8, _zone(t)], lambda parts: _timestamp(*parts)),
+    "timedelta": _Compound(pd.Timedelta, lambda t: t.asm8, pd.Timedelta),
+    "period": _Compound(
+        pd.Period, lambda p: [p.ordinal, p.freqstr], lambda p: pd.Period(ordinal=p[0], freq=p[1])
+    ),
+    "interval": _Compound(
+        pd.Interval, lambda i: [i.left, i.right, i.closed], lambda parts: pd.Interval(*parts)
+    ),
+    "datetime": _Compound(datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
+    "date": _Compound(datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": _Compound(datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "duration": _Compound(datetime.timedelta, np.timedelta64, np.timedelta64.item),
+    "decimal": _Compound(decimal.Decimal, str, decimal.Decimal),
+    "uuid": _Compound(uuid.UUID, str, uuid.UUID),
+    "path": _Compound(pathlib.PurePath, str, pathlib.Path),
+    "objects": _Compound(
+        np.ndarray, lambda a: [list(a.shape), a.ravel().tolist()], lambda parts: _objects(*parts)
+    ),
+    "range index": _Compound(
+        pd.RangeIndex, lambda i: [i.start, i.stop, i.step, i.name], lambda p: _range_index(*p)
+    ),
+    "multi-index": _Compound(
+        pd.MultiIndex, lambda i: [i.tolist(), list(i.names)], lambda parts: _multi_index(*parts)
+    ),
+    "index": _Compound(
+        pd.Index, lambda i: [i.to_numpy(), i.name], lambda parts: pd.Index(parts[0], name=parts[1])
+    ),
+    "series": _Compound(pd.Series, lambda s: [s.to_numpy(), s.index, s.name], lambda parts: _series(*parts)),
+    "table": _Compound(
         pd.DataFrame,
         lambda t: [[column.to_numpy() for _, column in t.items()], t.index, t.columns],
         lambda parts: _table(*parts),
@@ -47,8 +70,9 @@ _COMPOUNDS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = 
 
 
 def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
-    """``keep`` stores an array, and returns its name."""
-    if isinstance(value, torch.Tensor):
+    """Return a value that ``json`` can write. ``keep`` stores an array, and returns its name."""
+    torch = sys.modules.get("torch")  # which takes seconds to import, and has been if there are tensors
+    if torch is not None and isinstance(value, torch.Tensor):
         return {TAG: "tensor", "value": keep(value.detach().cpu().numpy())}
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return {TAG: "array", "value": keep(value)}
@@ -62,9 +86,9 @@ def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
         return [encode(part, keep) for part in value]
     if isinstance(value, dict) and all(isinstance(key, str) and key != TAG for key in value):
         return {key: encode(part, keep) for key, part in value.items()}
-    for tag, (kind, parts_of, _) in _COMPOUNDS.items():
-        if isinstance(value, kind):
-            return {TAG: tag, "value": encode(parts_of(value), keep)}
+    for tag, compound in _COMPOUNDS.items():
+        if isinstance(value, compound.kind):
+            return {TAG: tag, "value": encode(compound.parts_of(value), keep)}
     raise TypeError(
         f"{value!r} cannot be saved, because it is a {type(value).__name__}. "
         "Use text, numbers, dates or tuples of them as labels."
@@ -72,24 +96,29 @@ def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
 
 
 def decode(value: Any, fetch: Callable[[str], np.ndarray]) -> Any:
-    """The inverse of ``encode``. No two arrays of the result share memory."""
+    """The inverse of ``encode``. ``fetch`` reads an array by name. No two results share memory."""
     if isinstance(value, list):
         return [decode(part, fetch) for part in value]
     if not isinstance(value, dict):
         return value
     if TAG not in value:
         return {key: decode(part, fetch) for key, part in value.items()}
-    tag, content = value[TAG], value["value"]
+    tag = value[TAG]
+    content = value["value"]
     if tag == "tensor":
+        import torch
+
         return torch.from_numpy(fetch(content)).clone()
     if tag == "array":
         return fetch(content).copy(order="K")
     if tag == "ticks":
-        return np.array(content[1], dtype=np.int64).astype(content[0])[()]
-    return _COMPOUNDS[tag][2](decode(content, fetch))
+        dtype, ticks = content
+        return np.array(ticks, dtype=np.int64).astype(dtype)[()]
+    return _COMPOUNDS[tag].from_parts(decode(content, fetch))
 
 
 def _zone(moment: pd.Timestamp) -> str | datetime.timedelta | None:
+    """Return the time zone's name, or its offset if it has none."""
     return getattr(moment.tz, "key", None) or getattr(moment.tz, "zone", None) or moment.utcoffset()
 
 

@@ -2,6 +2,8 @@ import datetime
 import decimal
 import json
 import pickle
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -112,8 +114,9 @@ def test_foreign_files_are_called_foreign(tmp_path, write):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 2, "written_by": "9.0"}, "version 2, from pyro-wsgplvm 9.0.*Upgrade"),
+        ({"version": 3, "written_by": "9.0"}, "version 3, from pyro-wsgplvm 9.0.*Upgrade"),
         ({"kind": "novelty"}, "'novelty'.*Upgrade"),
+        ({"version": "two"}, "damaged.*'two'"),
         ({"format": "other"}, "not a saved"),
         ({}, "missing or unknown"),
     ],
@@ -124,6 +127,17 @@ def test_documents_that_this_release_cannot_read(tmp_path, change, message):
         file.writestr("model.json", json.dumps(document))
     with pytest.raises(ValueError, match=message):
         ws.load(tmp_path / "file")
+
+
+def test_the_header_and_notes_are_read_without_torch(tmp_path):
+    archive.write(tmp_path / "file", "estimator", {"notes": {"range": (1, 2)}, "model": torch.ones(2)})
+    script = (
+        "import sys; from pyro_wsgplvm.storage import archive;"
+        "header, notes = archive.read_notes(sys.argv[1]);"
+        "print(header.kind, header.version, notes, 'torch' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "file"], text=True)
+    assert printed.strip() == "estimator 2 {'range': (1, 2)} False"
 
 
 def test_wrong_paths_are_named(tmp_path):

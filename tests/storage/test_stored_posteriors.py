@@ -78,6 +78,8 @@ def kernel_with_prior():
 
 STANDARD = {
     "independent channels": lambda: model_of(wavelengths=None, num_wavelength_inducing=None, static=True),
+    "interactions": lambda: model_of(interactions=True),
+    "known errors and a name": lambda: model_of(noise_scale=1 + GRID, weights_std=0.03, name="nir"),
     "no latents": lambda: model_of(latent_dim=0, num_latent_inducing=None),
     "gaps and conditions": lambda: model_of(
         spectra=np.where(np.eye(16, 12), np.nan, SPECTRA), conditions=hide(300 + shifts(16), 13)
@@ -101,7 +103,27 @@ STANDARD = {
 
 @pytest.mark.parametrize("case", STANDARD)
 def test_standard_models_need_only_the_file(case, tmp_path):
-    round_trip(briefly(STANDARD[case]()), tmp_path)
+    with pyro.get_param_store().scope():
+        posterior = briefly(STANDARD[case]())
+    assert round_trip(posterior, tmp_path).model.name == posterior.model.name
+
+
+def test_a_subclass_is_not_lost_without_a_word(tmp_path):
+    class Smooth(ws.WSGPLVM):
+        def forward(self, **options):
+            values = super().forward(**options)
+            pyro.factor("walk", -values["h"].diff(dim=-2).square().sum())
+            return values
+
+    class Described(ws.WSGPLVM):
+        def describe(self):
+            return self.names.components
+
+    with pytest.raises(TypeError, match="Smooth overrides forward.*joblib"):
+        briefly(Smooth(SPECTRA, TRUTH)).save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+    with pytest.warns(UserWarning, match="plain WSGPLVM, without what Described adds"):
+        round_trip(briefly(Described(SPECTRA, TRUTH)), tmp_path)
 
 
 def test_a_learned_inducing_posterior_is_kept(tmp_path):

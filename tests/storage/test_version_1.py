@@ -69,3 +69,32 @@ def test_names_notes_and_history_are_kept():
     posterior = load("posterior_smooth")
     assert posterior.restarts["elbo"].max() == posterior.elbo
     assert posterior.history["stage"].unique().tolist() == ["labelled rows", "joint"]
+
+
+@pytest.mark.parametrize(
+    "name", ["posterior_learned_inducing", "regressor_fractions", "classifier_conditions"]
+)
+def test_saving_again_in_the_latest_version_changes_no_result(name, tmp_path):
+    asked, _ = recorded(name)
+    fitted = load(name)
+    fitted.save(tmp_path / "model")
+    found = answers_of(name, ws.load(tmp_path / "model"), asked)
+    np.testing.assert_equal(found, answers_of(name, fitted, asked))
+
+
+def test_an_estimators_subclass_is_saved_only_if_it_overrides_nothing(tmp_path):
+    class Tuned(ws.WSGPLVMRegressor):
+        def __init__(self, snv=True):
+            super().__init__(snv=snv)
+
+    class Clipped(ws.WSGPLVMRegressor):
+        def predict(self, X):
+            return super().predict(X).clip(0.1)
+
+    regressor = load("regressor_vector")
+    regressor.__class__ = Tuned
+    with pytest.warns(UserWarning, match="plain WSGPLVMRegressor"):
+        regressor.save(tmp_path / "model")
+    regressor.__class__ = Clipped
+    with pytest.raises(TypeError, match="Clipped overrides predict"):
+        regressor.save(tmp_path / "model")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_wsgplvm.estimators.base import Classes, EstimatorState, Targets
+from pyro_wsgplvm.estimators.base import Classes, EstimatorState, Targets, Unmixer
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.inference.posterior import Posterior
@@ -23,15 +23,24 @@ from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
 from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace
 from pyro_wsgplvm.prediction.solving.row_space import to_array
 from pyro_wsgplvm.prediction.solving.solver import Solver
-from pyro_wsgplvm.storage import posteriors
-from pyro_wsgplvm.storage.prediction import Tree
+from pyro_wsgplvm.storage.estimators import blank_estimator
+from pyro_wsgplvm.storage.trees import Tree
+from pyro_wsgplvm.storage.version_1 import posteriors
+from pyro_wsgplvm.storage.version_1.layout import check_estimator
 
 TRUST = Trust(threshold=1e-6, power=1.0)  # a member counted as its share over the root of its Q
 GOOD_MISFIT = 2.0  # times the typical one
 
 
-def state_of(tree: Tree) -> EstimatorState:
-    """From the tree of a version 1 regressor or classifier."""
+def unpack(tree: Tree, **handwritten: Any) -> Unmixer:
+    """Return the regressor or classifier of a version 1 tree."""
+    check_estimator(tree)
+    estimator = blank_estimator(tree, handwritten)
+    estimator.adopt_state(_state_of(tree), tree["notes"])
+    return estimator
+
+
+def _state_of(tree: Tree) -> EstimatorState:
     ensemble = tree["ensemble"]["fields"]
     stored = ensemble["channels"]["fields"]
     channels = Channels(stored["names"], stored["wavelengths"], stored["kept"], None, stored["snv"])

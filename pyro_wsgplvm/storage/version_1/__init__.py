@@ -1,0 +1,1 @@
+"""Read files of format version 1. Each kind has a module with ``unpack``, as in the latest version."""
