@@ -235,7 +235,7 @@ def test_a_fit_goes_on_from_a_resumed_guide(small):
 
 
 def test_latents_that_absorb_the_weights_are_warned_of():
-    posterior = quick_fit(small_model(mix(TRUTH, 8 * (TRUTH[:, 0] - 0.3)), TRUTH))
+    posterior = quick_fit(small_model(mix(TRUTH, 8 * (TRUTH[:, 0] - 0.3)), TRUTH), max_steps=100)
     with pytest.warns(UserWarning, match="predictable from the weights"):
         posterior.pure_signals()
     with warnings.catch_warnings():
