@@ -13,6 +13,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
   - Overview and results: overview.md
   - For chemometricians:
       - walkthrough.md
+      - walkthrough.md
       - estimators.md
       - command-line.md
       - files.md

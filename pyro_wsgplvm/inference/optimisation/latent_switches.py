@@ -15,6 +15,7 @@ from pyro_wsgplvm.model.start import BLOCK_ROWS, INDUCING_SHRINKAGE, LARGEST_SCO
 
 LEAST_SHARE = 0.05  # of a latent's variance lies between the rows' means if it is on; if off, about none
 PATTERN_MARGIN = 2.0  # times the largest eigenvalue that white noise would give
+LEAST_RESIDUAL = 0.5  # of the fitted noise. Residuals far below it are the rounding of an exact fit.
 LENGTHSCALE_RANGE = (2.0, 1e3)  # of a new latent, in its prior's spreads: nearly linear, and within limits
 FADED_LENGTHSCALE = 10.0  # times the present one, for a latent that is switched off
 FADED_MEANS = 0.1  # of their present size, from which the latent can still return
@@ -71,7 +72,8 @@ class LatentSwitches:
         moments = self.guide.row_moments(self.rows)
         spectra = self.guide.model.spectra
         positions = torch.arange(len(spectra), device=spectra.device)[self.index]
-        levels = process.channel_noise / (process.noise * self.guide.model.signals.noise_unit)
+        noise = process.noise * self.guide.model.signals.noise_unit
+        levels = process.channel_noise / noise
 
         def residuals_of(block: Tensor) -> Tensor:
             fitted = process.design(moments.weight_mean[block], moments.latent_mean[block]) @ loadings
@@ -84,7 +86,8 @@ class LatentSwitches:
         _, values, axes = torch.linalg.svd(sample, full_matrices=False)
         # Marchenko and Pastur: white noise has no singular value beyond this.
         rows, channels = sample.shape
-        edge = sample.square().mean().sqrt() * (rows**0.5 + channels**0.5)
+        size = sample.square().mean().sqrt().maximum(LEAST_RESIDUAL * noise)
+        edge = size * (rows**0.5 + channels**0.5)
         if not values[0] ** 2 > PATTERN_MARGIN * edge**2:
             return None
         blocks = every_row.split(BLOCK_ROWS)
@@ -111,9 +114,9 @@ class LatentSwitches:
         lengthscale = scale * min((variance / change) ** 0.5, longest)
         for name in learned_parameters(self.guide, "latent", "lengthscale"):
             values = self.hyperparameters.point(name).clone()
-            if name in self._lengthscales():
-                values[latent] = lengthscale
-            self.hyperparameters.set(name, values if name in self._lengthscales() else lengthscale)
+            entry = latent if name in self._lengthscales() else ...  # all inputs may share one
+            values[entry] = lengthscale
+            self.hyperparameters.set(name, values)
 
     @torch.no_grad()
     def switch_off(self, latent: int) -> None:

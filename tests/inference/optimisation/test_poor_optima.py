@@ -37,8 +37,9 @@ def test_a_latent_that_few_labels_switch_off_comes_back(static):
     assert posterior.noise == pytest.approx(NOISE, rel=0.15)
 
 
-def test_noise_alone_wakes_no_latent_and_is_no_collapse():
-    posterior = quick_fit(model_of(mix(TRUTH)), max_steps=200, tolerance=1e-4)
+@pytest.mark.parametrize("noise", [NOISE, 0])
+def test_noise_alone_wakes_no_latent_and_is_no_collapse(noise):
+    posterior = quick_fit(model_of(mix(TRUTH, noise=noise)), max_steps=200, tolerance=1e-4)
     assert posterior.latents.std() < 0.2
     assert posterior.restarts["converged"].all() and "latent on" not in set(posterior.history["stage"])
 
