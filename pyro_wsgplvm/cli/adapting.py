@@ -26,6 +26,7 @@ from pyro_wsgplvm.tables import counted, listed
 
 FOLDS = 5  # as in `fit`; with five samples or fewer, each is left out in turn
 FEWEST_TO_CHECK = 3  # distinct samples with reference values: one to hold out, and two to adapt by
+FEWEST_FOR_A_FIRM_SCORE = 20  # samples, with which an RMSE is still uncertain by a sixth
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,8 @@ def _report(
         tables = []
     else:
         method += " Each of those was scored by a model that was adapted without it."
+        if len(trial.truth) < FEWEST_FOR_A_FIRM_SCORE:
+            method += " So few give only a rough score, which holds for samples like them."
         remarks = in_words(disagreements(trial))
         findings = [
             verdicts.accuracy(trial),

@@ -10,6 +10,7 @@ from pyro_wsgplvm.prediction.calibration.support import project_to_simplex
 from pyro_wsgplvm.report.study import Calibration
 from pyro_wsgplvm.tables import counted
 
+MOST_FACTORS = 25  # precise NIR sets, such as corn, still gain beyond the 20 of PLS's default
 DERIVATIVE_NAMES = {0: "no derivative", 1: "1st derivative", 2: "2nd derivative"}
 
 
@@ -32,7 +33,9 @@ class TunedPLS:
         self._models: dict[str, Any] = {}
         for name, values in pd.DataFrame(data.targets).items():
             rows = train & values.notna().to_numpy()
-            model = method(derivatives=tuple(DERIVATIVE_NAMES), random_state=seed)
+            model = method(
+                max_components=MOST_FACTORS, derivatives=tuple(DERIVATIVE_NAMES), random_state=seed
+            )
             self._models[name] = model.fit(self._spectra[rows], values[rows].to_numpy(), data.groups[rows])
 
     def predict(self, rows: np.ndarray) -> pd.DataFrame:

@@ -7,6 +7,7 @@ The table has a row for each spectrum, and two levels of columns. The first leve
 - "diagnosis": the estimator's own ``diagnose`` table, with 1.0 for true.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,8 +59,10 @@ def estimate(
         mean, std = model.predict(spectra, return_std=True, **given)
         low, high = model.predict_interval(spectra, LEVEL, **given)
     arrays = {"mean": mean, "std": std, f"low {LEVEL}": low, f"high {LEVEL}": high}
-    for level in sorted(set(levels) - {LEVEL}):
-        arrays[f"low {level}"], arrays[f"high {level}"] = model.predict_interval(spectra, level, **given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they would repeat those of the 95% interval
+        for level in sorted(set(levels) - {LEVEL}):
+            arrays[f"low {level}"], arrays[f"high {level}"] = model.predict_interval(spectra, level, **given)
     parts = {key: pd.DataFrame(array, spectra.index, model.components_) for key, array in arrays.items()}
     return pd.concat(parts | {"diagnosis": diagnosis.astype(float)}, axis=1)
 

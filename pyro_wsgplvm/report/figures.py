@@ -110,12 +110,17 @@ def signal_panel(study: Study) -> Panel:
 
 
 def importance_panels(study: Study) -> Iterator[Panel]:
-    """Yield the importance of the wavelengths, which only a regressor has."""
-    if hasattr(study.model, "wavelength_importance"):
+    """Yield the importance of the wavelengths for each component. Classes have none."""
+    if study.data.class_column is not None:
+        return
+    model = study.model
+    for name, curve in zip(model.components_, model.wavelength_importance(), strict=True):
         yield Panel(
-            "Which wavelengths matter",
+            f"Wavelengths that matter for {name}",
             "Read it as you would PLS's VIP: channels above the dashed line count for more than most.",
-            partial(plots.wavelength_importance, study.model, unit=study.data.unit),
+            partial(
+                plots.wavelength_importance, [curve], model.wavelengths_, names=[name], unit=study.data.unit
+            ),
         )
 
 

@@ -1,4 +1,4 @@
-"""Score predictions against reference values, in the terms of ISO 12099 and of NIR practice."""
+"""Score predictions against reference values, in the terms of NIR practice."""
 
 from dataclasses import dataclass
 from functools import cached_property

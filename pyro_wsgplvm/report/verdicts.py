@@ -139,8 +139,8 @@ def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
         for row in scores.itertuples()
     )
     detail = f"The typical error (RMSE) was {joined(pairs)}, in the units of the table."
-    if len(tied):
-        detail += f" For {joined(tied)}, the difference is slight, or could be chance."
+    if len(by_chance := tied[~scores["difference_is_clear"][tied]]):
+        detail += f" For {joined(by_chance)}, the difference could be chance."
     return Verdict(headline, detail, lost.empty)
 
 

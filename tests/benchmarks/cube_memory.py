@@ -1,6 +1,6 @@
 """The peak memory and the processor time of `wsgplvm predict` on cubes of growing size.
 
-    python tests/benchmarks/cube_memory.py [--lines 500 2000 8000]
+    python tests/benchmarks/cube_memory.py [--lines 500 2000 6000]
 
 Each cube has 500 pixels a line and 100 bands of 32-bit floats, tiled from the Tecator spectra. The model
 has no latents, which makes the run short and changes nothing in how the cube is read. Linux only.
@@ -42,7 +42,7 @@ def usage_of(*arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lines", type=int, nargs="+", default=[500, 2000, 8000])
+    parser.add_argument("--lines", type=int, nargs="+", default=[500, 2000, 6000])
     sizes = parser.parse_args().lines
     meat = ws.datasets.load_tecator()
     model = ws.WSGPLVMRegressor(wavelengths=meat.wavelengths, latent_dims=[0], smooth=False, random_state=0)

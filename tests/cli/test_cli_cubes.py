@@ -1,6 +1,7 @@
 """``predict`` on an ENVI cube, checked with the library that users open the maps with."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from lab_tables import CHANNELS, NAMES, mixtures, refusal, succeed
 
@@ -62,6 +63,17 @@ def test_a_cube_is_never_replaced_and_takes_no_flags_of_tables(calibrated, cube)
 
 def test_inspect_describes_a_cube(cube):
     assert "7 lines of 5 pixels" in succeed("inspect", cube, cube.with_suffix(".img")).stdout
+
+
+def test_classes_are_numbered_in_the_order_of_their_bands():
+    probabilities = pd.DataFrame([[0.1, 0.9], [0.6, 0.4], [np.nan, np.nan]], columns=["soy", "olive"])
+    diagnosis = pd.DataFrame(
+        {"q": [1, 1, np.nan], "q_limit": 2, "t2": 0, "t2_limit": 1, "outlier": [0, 0, 1]}
+    )
+    bands = maps.bands(pd.concat({"mean": probabilities, "diagnosis": diagnosis}, axis=1))
+    assert list(bands)[:3] == ["class", "probability_soy", "probability_olive"]
+    np.testing.assert_array_equal(bands["class"], [2, 1, np.nan])
+    assert bands["uncertain"].tolist() == [False, True, False]
 
 
 def test_a_name_cannot_break_the_header(tmp_path):

@@ -1,6 +1,8 @@
 """A saved model on a second table."""
 
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -69,6 +71,18 @@ def test_a_model_saved_from_python_works_too(predict, tmp_path):
     np.testing.assert_allclose(found["0"], model.predict(NEW[CHANNELS].to_numpy()), rtol=1e-6)
     assert "matched by position" in result.stderr
     assert "3 of these 3 spectra are calibration spectra" in predict(table[:3], model=path)[1].stderr
+
+
+def test_a_folder_from_the_first_release_gives_its_predictions(predict, tmp_path):
+    stored = Path(__file__).parents[1] / "storage/version_1/regressor_fractions"
+    shutil.copy(stored.with_suffix(".wsgplvm"), tmp_path / "model.wsgplvm")
+    with np.load(stored.with_suffix(".npz")) as recorded:
+        spectra, expected = recorded["asked: spectra"], recorded["new"][0]
+    table = pd.DataFrame(spectra, columns=[f"{position:.6f} nm" for position in np.linspace(0, 1, 12)])
+    found, result = predict(table.assign(sample=list("abcdef")), model=tmp_path)
+    np.testing.assert_allclose(found[NAMES], expected, rtol=1e-3, atol=1e-5)
+    assert "holds no verdict" in result.stdout
+    assert "water, fat, protein" in succeed("inspect", tmp_path).stdout
 
 
 def test_other_files_are_no_models(predict, calibrated, tmp_path):
