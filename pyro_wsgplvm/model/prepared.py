@@ -17,7 +17,7 @@ class PreparedSpectra:
         self._source: tuple[Tensor, int] | None = None  # the spectra, and their count of changes
         self._blocks: ChannelBlocks | None = None
         self._latest: Observations | None = None
-        self._rows: list[int] | None = None  # of the latest
+        self._key: tuple[list[int] | None, bool] | None = None  # their rows, and whether they were smooth
         self._noise_scale: Tensor | None = None  # by which the latest were levelled
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,13 +41,13 @@ class PreparedSpectra:
     def reduced(self, basis: WavelengthBasis, spectra: Tensor, index: Tensor | None) -> Observations:
         """Prepare these rows for the bound alone, and keep the result until other rows are asked for."""
         self.blocks(spectra)
-        rows = None if index is None else index.tolist()
-        if self._latest is not None and self._rows == rows and _same(self._noise_scale, basis.noise_scale):
+        key = (None if index is None else index.tolist(), bool(basis.kernels))
+        if self._latest is not None and self._key == key and _same(self._noise_scale, basis.noise_scale):
             return self._latest
         observations = self.whole(basis, spectra, index).reduced(basis)
         if not torch.is_inference_mode_enabled() and not spectra.requires_grad:
             self._latest = observations
-            self._rows = rows
+            self._key = key
             self._noise_scale = None if basis.noise_scale is None else basis.noise_scale.clone()
         return observations
 

@@ -25,6 +25,7 @@ from small_models import (
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.gp.signals import signal_moments
+from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 from pyro_wsgplvm.model.marginals import marginal_distributions
 
 SCALE = np.array([1.0, 2.5, 0.8, 1.0, 1.5])
@@ -123,6 +124,14 @@ def test_the_bound_follows_the_spectra_when_they_change():
     assert bound(model, guide) == before
     model.signals.noise_scale = torch.linspace(1, 2, 12).double()
     assert bound(model, guide) == bound(*copy.deepcopy((model, guide))) != before
+
+
+def test_spectra_reduced_for_independent_channels_are_not_used_for_smooth_ones():
+    model = make_model(y=np.random.default_rng(0).normal(size=(7, 12)), wavelengths=np.arange(12))
+    smooth = model.signals().wavelength
+    independent = WavelengthBasis((), smooth.inducing, smooth.locations)
+    assert model.prepared.reduced(independent, model.spectra, None).values.shape == (7, 7)
+    assert model.prepared.reduced(smooth, model.spectra, None).values.shape == (7, 12)
 
 
 def shifting_peaks(noise=0.01):
