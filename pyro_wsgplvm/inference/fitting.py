@@ -64,7 +64,8 @@ class _Job:
             guide = working_copy(self.guide)
             run = Run(guide, self.max_steps, self.tolerance, self.on_step, resumed=self.resumed)
             run.revive = True
-            run.prune = restart == 0
+            # With one component the latents are the whole result. Mixtures' weights gain nothing by it.
+            run.prune = restart == 0 and guide.model.weights.shape[1] == 1
             try:
                 if self.procedure == "calibrated":
                     labelled_only(run, restart, self.rows)

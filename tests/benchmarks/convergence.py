@@ -28,6 +28,7 @@ OURS = "preconditioned L-BFGS"
 
 def ours(guide):
     """Return the best bound so far, by seconds, in the last stage of ``fit``'s first restart, to its end."""
+    prune = guide.model.weights.shape[1] == 1
     bounds = {}
     began = time.perf_counter()
 
@@ -35,7 +36,7 @@ def ours(guide):
         bounds[time.perf_counter() - began] = bound
 
     with isolated():
-        Run(copy.deepcopy(guide), 1000, 1e-6, note, revive=True, prune=True).finish()
+        Run(copy.deepcopy(guide), 1000, 1e-6, note, revive=True, prune=prune).finish()
     return pd.Series(bounds).cummax()
 
 

@@ -36,7 +36,7 @@ class Run:
         shortfall: Why the latest stage has not converged, and what to do. None if it has.
         resumed: Whether the guide is the user's, which may have been fitted already.
         revive: Whether ``finish`` switches latents back on if the residuals call for them.
-        prune: Whether it then tries doing without each latent. That about doubles the time.
+        prune: Whether it then tries doing without each latent. That takes 2 to 8 times as long.
     """
 
     guide: WSGPLVMGuide
