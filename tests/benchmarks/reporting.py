@@ -1,9 +1,11 @@
 """What the benchmark scripts share: their arguments and their Markdown."""
 
 import argparse
+import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 
 def parser(description):
@@ -12,6 +14,25 @@ def parser(description):
         "--data", type=Path, help="the folder that holds wulfert/, oil_flow/, rock/ and wang/"
     )
     return result
+
+
+def resumable_parser(description, name):
+    result = parser(description)
+    result.add_argument("--out", type=Path, default=Path("benchmark-results") / name)
+    return result
+
+
+def gather(out, tasks):
+    """Return a table with a line for each task, a function and its arguments. Finished ones are kept in out."""
+    out.mkdir(parents=True, exist_ok=True)
+    lines = []
+    for name, (function, *arguments) in tasks.items():
+        path = out / f"{name}.json"
+        if not path.exists():
+            path.with_suffix(".part").write_text(json.dumps(function(*arguments)))
+            path.with_suffix(".part").replace(path)
+        lines.append({"case": name} | json.loads(path.read_text()))
+    return pd.DataFrame(lines)
 
 
 def markdown(table):
