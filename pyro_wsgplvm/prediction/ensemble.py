@@ -113,7 +113,7 @@ class Reading(NamedTuple):
     disagreement: np.ndarray  # n x C, the variance between the experts
     q: np.ndarray  # n, the Q residual of the members' first experts, 1 for a typical held-out spectrum
     t2: np.ndarray  # n
-    trusted_q: np.ndarray  # n, the Q residual of the experts as they were weighed for this spectrum
+    trusted_q: np.ndarray  # n x C, of the experts as weighed for this spectrum, each times its relative loss
 
 
 class Trust(NamedTuple):
@@ -196,6 +196,16 @@ class Ensemble:
         }
         return sorted(weights, key=weights.__getitem__, reverse=True)
 
+    @cached_property
+    def _relative_losses(self) -> np.ndarray:
+        """Each expert's held-out loss over the best one's (experts x C), as their shares imply."""
+        parts = []
+        for member in self.members:
+            shares = np.array([expert.shares for expert in member.experts])
+            parts.append((member.shares**2 * shares / shares.max(0) + TINY) ** (-1 / TRUST.power))
+        losses = np.concatenate(parts)
+        return losses / losses.min(0)
+
     def combine(self, answers: list[Answers]) -> Reading:
         """Average the answers of all members, given in their order."""
         mean_shares = self._member_shares.mean(1)
@@ -204,7 +214,7 @@ class Ensemble:
         values = np.concatenate([own.values for own in answers])
         if self.members[0].composition is None:
             factors = [m.shares[0] * m.experts[0].inverse_temperature for m in self.members]
-            return Reading(np.tensordot(factors, values, 1), np.zeros_like(values[0]), q, t2, q)
+            return Reading(np.tensordot(factors, values, 1), np.zeros_like(values[0]), q, t2, q[:, None])
 
         weights = self.expert_weights(answers)
         mean = (weights * values).sum(0)
@@ -212,7 +222,8 @@ class Ensemble:
         # An expert that answers alone differs from the mean only by rounding.
         disagreement[disagreement < ROUNDING_VARIANCE * np.square(mean)] = 0
         each_q = np.concatenate([own.q for own in answers])
-        trusted_q = (weights.mean(2) * np.where(np.isinf(each_q), 0, each_q)).sum(0)
+        each_q = np.where(np.isinf(each_q), 0, each_q)
+        trusted_q = (weights * each_q[:, :, None] * self._relative_losses[:, None]).sum(0)
         return Reading(mean, disagreement, q, t2, trusted_q)
 
     def expert_weights(self, answers: list[Answers]) -> np.ndarray:

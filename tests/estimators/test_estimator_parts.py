@@ -61,8 +61,8 @@ def test_replicates_share_a_fold_and_classes_are_spread():
 
 def test_the_error_model_finds_how_errors_grow():
     rng = np.random.default_rng(0)
-    misfit, disagreement = rng.lognormal(0, 1.5, 3000), rng.lognormal(size=(3000, 2))
-    std = np.sqrt(1 + 2 * misfit)[:, None] * [1, 100]
+    misfit, disagreement = rng.lognormal(0, 1.5, (3000, 1)), rng.lognormal(size=(3000, 2))
+    std = np.sqrt(1 + 2 * misfit) * [1, 100]
     model = ErrorModel.of(std * rng.standard_normal(std.shape), misfit, disagreement, np.arange(3000))
     assert_allclose(model.std(misfit, disagreement), std, rtol=0.25)
     assert model.half_width(0.95) == pytest.approx(1.96, abs=0.06)

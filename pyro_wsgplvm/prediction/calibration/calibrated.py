@@ -32,8 +32,8 @@ class WeightErrors:
 
     def std(self, reading: Reading) -> np.ndarray:
         """Return the standard deviations (n x T) for complete spectra within the calibrated range."""
-        q = reading.q if self.as_stored_by_version_1 else reading.trusted_q
-        return self.size.std(q, reading.disagreement[:, : len(self.support)])
+        q = reading.q[:, None] if self.as_stored_by_version_1 else reading.trusted_q
+        return self.size.std(q[:, : len(self.support)], reading.disagreement[:, : len(self.support)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,9 @@ class Calibration:
         if self.library is not None:
             assert self.errors is not None
             fractions, q = self.library.unmix(batch)
-            variance = np.square(self.errors.size.std(q, np.zeros_like(fractions))) + mixing_variance(
-                fractions
-            )
+            variance = np.square(
+                self.errors.size.std(q[:, None], np.zeros_like(fractions))
+            ) + mixing_variance(fractions)
             nothing = np.zeros_like(q)
             return {
                 "q": q,

@@ -13,7 +13,7 @@ QUANTILE_GROUPS = 30  # samples at which their own quantile counts as much as th
 
 def _features(q: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
     """n x T x 3."""
-    return np.stack(np.broadcast_arrays(q[:, None], disagreement, 1.0), -1)
+    return np.stack(np.broadcast_arrays(q, disagreement, 1.0), -1)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ErrorModel:
     def of(
         cls, errors: np.ndarray, q: np.ndarray, disagreement: np.ndarray, groups: np.ndarray
     ) -> "ErrorModel":
-        """From n x T errors, NaN where the true value is unknown. ``groups`` numbers the replicates."""
+        """From n x T errors (NaN where unknown), Q residuals and disagreements."""
         num_groups = len(np.unique(groups))
         features = _features(q, disagreement)
         sizes = features.mean(0)
@@ -62,9 +62,9 @@ class ErrorModel:
         return replace(self, coefficients=self.coefficients + variance[:, None] * [0, 0, 1])
 
     def std(self, q: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
-        """Return the errors' standard deviations (n x T), from n Q residuals and n x T disagreements."""
+        """Return the errors' standard deviations (n x T), from Q residuals and disagreements of that shape."""
         by_q, by_disagreement, constant = self.coefficients.T
-        return np.sqrt(q[:, None] * by_q + disagreement * by_disagreement + constant)
+        return np.sqrt(q * by_q + disagreement * by_disagreement + constant)
 
     @property
     def count(self) -> int:

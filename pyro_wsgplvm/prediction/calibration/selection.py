@@ -98,9 +98,10 @@ def _weight_errors(screened: Screened, ensemble: Ensemble, held_out: Reading) ->
         member.shares[:size] * optimism.of_latents(member, len(training)) for member in ensemble.members
     )
     misses = training.errors(held_out.values) * widening * optimism.of_choosing(screened.shaped)
+    q = held_out.trusted_q[:, :size]
     disagreement = held_out.disagreement[:, :size]
-    model = ErrorModel.of(misses, held_out.trusted_q, disagreement, training.groups)
-    scores = misses / model.std(held_out.trusted_q, disagreement)
+    model = ErrorModel.of(misses, q, disagreement, training.groups)
+    scores = misses / model.std(q, disagreement)
     sharing = SharedErrors.of(scores, targets, training.groups, training.support)
 
     rows = thinned(np.arange(len(training)), GAPPY_ROWS)
