@@ -13,7 +13,7 @@ from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.parallel import single_threaded
 from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
 from pyro_wsgplvm.prediction.calibration.library_validation import calibrate_library
-from pyro_wsgplvm.prediction.calibration.linear import linear_candidate, shaped_spectra
+from pyro_wsgplvm.prediction.calibration.linear import linear_candidate
 from pyro_wsgplvm.prediction.calibration.screening import Screened, screen
 from pyro_wsgplvm.prediction.calibration.selection import CrossValidation, calibrate
 from pyro_wsgplvm.prediction.calibration.support import Support
@@ -115,7 +115,7 @@ def _each_alone(spectra: np.ndarray, targets: np.ndarray, groups: np.ndarray, ro
         if len(np.unique(groups[~np.isnan(target)])) < FEWEST_GROUPS:
             continue
         training = Training.of(spectra, target[:, None], spectra[:, :0], groups, unbounded, seed=0)
-        screened = Screened(training, np.full(len(training), ""), shaped_spectra(training))
+        screened = Screened.trusting(training)
         calibration = calibrate(screened, [linear_candidate(screened.shaped)])[0]
         found = calibration.read(spectra[rows], Known.only(spectra[rows, :0], 1))
         readable = ~np.isnan(found["weights"][:, 0])

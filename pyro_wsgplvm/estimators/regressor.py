@@ -75,7 +75,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
     ) -> Self:
         """Learn from N x M spectra, NaN for a missing channel.
 
-        Rows that the others contradict get no weight. A warning and ``cross_validation_`` name them.
+        Rows that the others contradict are weighed down. A warning and ``cross_validation_`` name them.
 
         Args:
             X: The spectra.
@@ -150,7 +150,8 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
 
         For each component ``c`` there are the columns ``c`` (the reference value), ``c_predicted`` and
         ``c_std``. ``suspect`` marks the rows that the others contradict, ``reason`` says whether in their
-        "reference" or their "spectrum", and ``influence`` is 0 for them and 1 for the rest.
+        "reference" or their "spectrum". ``influence`` is 0 for a row that was left out of the fit. For the
+        others it is how much the row's error counted in choosing the noise, which is less for odd spectra.
 
         The same folds chose the noise and the shares, so these errors are a little smaller than new ones.
         """

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, biject_to
 from pyro_wsgplvm.arrays import ArrayLike, in_row_order
 from pyro_wsgplvm.folds import replicate_groups, user_groups
 from pyro_wsgplvm.gp.statistics import RowMoments
-from pyro_wsgplvm.inference.state import FitState
+from pyro_wsgplvm.inference.state import FitState, marginal_moments
 from pyro_wsgplvm.model.effects import isolated, stored_parameters
 from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
@@ -29,7 +29,6 @@ from pyro_wsgplvm.prediction.calibration.support import Support
 from pyro_wsgplvm.prediction.calibration.training import Training, composition_groups, labelled_rows
 from pyro_wsgplvm.prediction.calibration.validation import best_shapes, validate
 from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.frozen import fitted_rows
 from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
 from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
 from pyro_wsgplvm.prediction.priors.unseen import Mixture
@@ -133,12 +132,12 @@ def calibrated_state(state: FitState, plan: Plan) -> FitState:
         )
         cut_rows = _read_other_rows(result, calibration, latents, plan.groups)
         if cut_rows is None:
-            return replace(result, moments=fitted_rows(guide))
+            return replace(result, moments=_moments(result))
 
         cut = CutPosterior(guide, calibration, cut_rows)
         cut = cut.with_fitted_sites(plan.screened.sound.positions, labelled.moments.weight_mean[rows])
         _place_sites(guide, cut.rows.sites)
-        moments = _place_weights(guide, cut)
+        moments = _place_weights(result, cut)
         fitted = stored_parameters()["params"]
         store = labelled.store | {"params": {name: fitted[name] for name in labelled.store["params"]}}
     return replace(result, moments=moments, store=store, cut_rows=cut.rows)
@@ -223,12 +222,17 @@ def _place_sites(guide: WSGPLVMGuide, draws: dict[str, Tensor]) -> None:
             log_scale.copy_(unconstrained.std(0).clamp_min(1e-12).log())
 
 
-def _place_weights(guide: WSGPLVMGuide, cut: CutPosterior) -> RowMoments:
+def _moments(state: FitState) -> RowMoments:
+    return marginal_moments(state.guide, state.frozen.process, state.frozen.inducing)
+
+
+def _place_weights(state: FitState, cut: CutPosterior) -> RowMoments:
     """Move q(r) of the unknown rows to the cut posterior, and return all rows' exact moments."""
+    guide = state.guide
     mean, covariance = cut.moments()
     positions = cut.rows.positions
     _start(guide, "r", positions, mean, np.sqrt(diagonals(covariance).clip(1e-16)))
-    moments = fitted_rows(guide)
+    moments = _moments(state)
     like = moments.weight_mean
     moments.weight_mean[positions] = like.new_tensor(mean)
     moments.weight_second[positions] = like.new_tensor(covariance + mean[:, :, None] * mean[:, None])

@@ -16,8 +16,9 @@ from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import ArrayLike, whole_number
 from pyro_wsgplvm.inference.calibrating import CannotCalibrate, Plan, calibrated_state, plan_calibration
+from pyro_wsgplvm.inference.optimisation.calibrated import fit_labelled_rows
 from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES, labelled_only
+from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES
 from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
@@ -68,7 +69,7 @@ class _Job:
             run.prune = restart == 0 and guide.model.weights.shape[1] == 1
             try:
                 if self.procedure == "calibrated":
-                    labelled_only(run, restart, self.rows)
+                    fit_labelled_rows(run, restart, self.rows)
                 else:
                     PROCEDURES[self.procedure](run, restart)
                 state = FitState.of(copy.deepcopy(guide), self.rows)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.inducing import InducingPosterior
+from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
 from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
@@ -60,10 +61,7 @@ class FitState:
                 inducing = _detached(learned())
                 statistics = guide.statistics(process)
                 elbo += float(data_term(process, statistics, inducing) - data_term(process, statistics))
-            marginals = marginal_distributions(guide, process, inducing)
-            moments = RowMoments(
-                *(part.clone() for part in row_moments(guide.model, marginals, SUMMARY_DRAWS)[0])
-            )
+            moments = marginal_moments(guide, process, inducing)
         frozen = FrozenModel.of(guide.model, process, inducing, anchors_of(moments, rows), rows)
         return cls(guide, store, moments, frozen, elbo, np.full(len(guide.model.weights), np.nan), rows)
 
@@ -86,7 +84,7 @@ class FitState:
     @torch.no_grad()
     def distributions(self) -> dict[str, Pinned]:
         """Return q of each site over rows, inside ``running``. ``cut`` overrides some of the weights."""
-        if self.widens_gaps and self.cut_rows is None:
+        if self.widens_gaps:
             return marginal_distributions(self.guide, self.frozen.process, self.frozen.inducing)
         return self.guide.distributions()
 
@@ -107,6 +105,12 @@ def running(guide: WSGPLVMGuide, store: dict[str, Any], seed: int = 0) -> Iterat
     """Run the guide or its model with a copy of this store, unseen by the user's handlers."""
     with exclusive(guide.model.spectra.numel()), isolated(copy_of_store(store), seed):
         yield
+
+
+def marginal_moments(guide: WSGPLVMGuide, process: Process, inducing: InducingPosterior) -> RowMoments:
+    """Return a copy of every row's moments, widened where gaps or errors in the labels call for it."""
+    marginals = marginal_distributions(guide, process, inducing)
+    return RowMoments(*(part.clone() for part in row_moments(guide.model, marginals, SUMMARY_DRAWS)[0]))
 
 
 def _detached(q: InducingPosterior) -> InducingPosterior:

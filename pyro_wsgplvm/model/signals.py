@@ -95,12 +95,18 @@ class SignalPrior(nn.Module):
         latent = LatentBasis(latent_kernels, latent_inducing, values.get("static_variance"), jitter)
         kernels = tuple(kernel.bind(values) for kernel in self.wavelength_kernels)
         parts: tuple[Any, ...] = (kernels, *tensors, wavelength_jitter)
-        # A user's own kernel may have a parameter of that name too.
-        has_white = "wavelength_white" in values and self.wavelength_kernels[0].kernel is None
+        has_white = self.has_default_wavelength_kernel
         basis = (
             DetailedBasis(*parts, white=values["wavelength_white"]) if has_white else WavelengthBasis(*parts)
         )
         return Process(latent, basis, self.num_components, values["noise"])
+
+    @property
+    def has_default_wavelength_kernel(self) -> bool:
+        """Whether the signals are smooth with a white term, as they are given ``wavelengths`` alone."""
+        # A user's own kernel may have a parameter of that name too.
+        is_ours = bool(self.wavelength_kernels) and self.wavelength_kernels[0].kernel is None
+        return is_ours and "wavelength_white" in self.hyperparameters.supports
 
     def start_unset_kernels(self) -> None:
         """Give values from the data to the parameters that a user's kernel left at Pyro's default of 1."""

@@ -17,7 +17,7 @@ from pyro_wsgplvm.prediction.solving.noise import Batch, squared_lengths
 from pyro_wsgplvm.prediction.solving.row_space import RowSpace
 from pyro_wsgplvm.prediction.solving.solver import Mode, Solver, posterior_covariance, posterior_precision
 
-SMALLEST_GAIN = 0.02  # an expert is not asked about a spectrum in whose average it could not weigh this much
+SMALLEST_GAIN = 0.05  # an expert is not asked about a spectrum in whose average it could not weigh this much
 ROUNDING_VARIANCE = 1e-28  # relative; a few dozen times the square of float64's precision
 
 

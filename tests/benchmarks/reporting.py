@@ -23,7 +23,7 @@ def resumable_parser(description, name):
 
 
 def gather(out, tasks):
-    """Return a table with a line for each task, a function and its arguments. Finished ones are kept in out."""
+    """Return a line for each task, a function and its arguments. Finished ones are kept in out."""
     out.mkdir(parents=True, exist_ok=True)
     lines = []
     for name, (function, *arguments) in tasks.items():

@@ -211,8 +211,7 @@ def test_the_spectra_correct_labels_that_have_errors(procedure):
     labels += 0.03 * np.random.default_rng(1).normal(size=(60, 1)) * [1, -1]
     posterior = fit(y, labels, procedure, weights_std=0.03)
     assert np.square(posterior.weights - weights)[:30].mean() < 0.6 * np.square(labels - weights)[:30].mean()
-    if procedure == "staged":
-        assert (np.abs(posterior.weights - weights) < 2 * posterior.weights_std)[:30].mean() >= 0.85
+    assert (np.abs(posterior.weights - weights) < 2 * posterior.weights_std)[:30].mean() >= 0.85
 
 
 def test_wavelengths_cost_no_fine_detail():

@@ -82,11 +82,11 @@ def test_leaving_a_group_out_is_refitting_the_generative_model_without_it(groups
     spectra = mix(fractions(30), shifts(30))
     unbounded = Support(np.full(2, -np.inf), np.full(2, np.inf), False)
     training = Training.of(spectra, weights, spectra[:, :0], groups, unbounded, seed=0)
-    shaped, choice = ShapedSpectra.of(training, SHAPES[2]), 6
+    shaped, choice = ShapedSpectra.under(training, SHAPES[2]), 6
 
     held = groups == groups[3]
     others = training.rows(~held)
-    solver = ShapedSpectra.of(others, SHAPES[2]).solvers(np.array([choice]))[0]
+    solver = ShapedSpectra.under(others, SHAPES[2]).solvers(np.array([choice]))[0]
     nugget = shaped.nuggets[choice] * len(training) / len(others)
     solver = Solver(solver.space, solver.loadings, solver.offset, solver.covariance.with_nugget(nugget))
     mode = solver.search(solver.whiten(Batch(spectra[held])), others.composition())

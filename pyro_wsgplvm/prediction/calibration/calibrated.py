@@ -15,6 +15,10 @@ from pyro_wsgplvm.prediction.ensemble import Ensemble, Known, Reading
 from pyro_wsgplvm.prediction.solving.noise import Batch
 from pyro_wsgplvm.prediction.streaming import Arrays
 
+# The power of Q over its limit by which errors grow further. The average leans on whichever experts a
+# shift shows least in, and this restored the coverage on the development sets that have one.
+BEYOND_Q_LIMIT = 0.1
+
 
 @dataclass(frozen=True)
 class WeightErrors:
@@ -121,6 +125,9 @@ class Calibration:
         outside = errors.calibrated.excess(errors.support.nearest(weights))
         impossible = errors.calibrated.excess(weights, doubt=2 * std)  # such as far below 0
         # Held-out rows hardly leave the calibrated range, so their errors understate those beyond it.
+        # The same goes for the range of their Q.
         std = std * (1 + outside[:, None])
+        if not errors.as_stored_by_version_1:
+            std *= np.maximum(reading.q / self.q_limit, 1)[:, None] ** BEYOND_Q_LIMIT
         extrapolation = np.maximum(np.maximum(outside, impossible) - errors.calibrated.allowance, 0)
         return {"weights": weights, "std": std, "extrapolation": extrapolation}

@@ -62,7 +62,7 @@ class ErrorModel:
         return replace(self, coefficients=self.coefficients + variance[:, None] * [0, 0, 1])
 
     def std(self, q: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
-        """Return the errors' standard deviations (n x T), from Q residuals and disagreements of that shape."""
+        """Return the errors' standard deviations (n x T), from n x T Q residuals and disagreements."""
         by_q, by_disagreement, constant = self.coefficients.T
         return np.sqrt(q * by_q + disagreement * by_disagreement + constant)
 

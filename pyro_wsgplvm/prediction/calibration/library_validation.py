@@ -74,5 +74,5 @@ def calibrate_library(training: Training, first: Member | None = None) -> tuple[
     calibration = Calibration(Ensemble([first]), training.seen, float(q_limit), 0.0, errors, library)
     std = np.where(np.isnan(predicted), np.nan, np.sqrt(variance))
     return calibration, CrossValidation(
-        training.positions, training.labels, predicted, std, np.full(len(std), "")
+        training.positions, training.labels, predicted, std, np.full(len(std), ""), np.ones(len(std))
     )

@@ -21,6 +21,7 @@ from pyro_wsgplvm.prediction.solving.solver import Solver
 # These were chosen on the development sets, where the results change little over a factor of two.
 NUGGET_POWER = 8.0  # a target's nugget is the mean of the logarithms, weighed by the loss^-8
 EVIDENCE_PART = 0.5  # of the log loss, if no row is a replicate
+CAUTIOUS_STEPS = 3  # to a nugget thirty times larger, which magnifies a shift in the spectra less
 PLATEAU = 0.05  # log losses this close to the least count as equal
 
 
@@ -40,29 +41,24 @@ class ShapedSpectra:
     subspace: Subspace
     coordinates: np.ndarray  # N x K
     outside: np.ndarray  # N, the squared length outside the subspace
+    nuggets: np.ndarray  # J, falling
+    held_out: HeldOut  # each row's weights without its group, under each nugget
+    evidence_losses: np.ndarray  # J x C
 
     @classmethod
-    def of(cls, training: Training, shape: NoiseShape) -> "ShapedSpectra":
+    def of(
+        cls, training: Training, subspace: Subspace, coordinates: np.ndarray, outside: np.ndarray
+    ) -> "ShapedSpectra":
+        """Cross-validate the linear model of the rows with these coordinates."""
+        path = LinearPath(coordinates, training.weights)
+        validation = path.ridges / len(training), path.leave_out(training.groups), path.evidence_losses()
+        return cls(training, subspace, coordinates, outside, *validation)
+
+    @classmethod
+    def under(cls, training: Training, shape: NoiseShape) -> "ShapedSpectra":
         """Map the training spectra, and find their span."""
         subspace = Subspace.spanned_by(training.spectra, shape)
-        return cls(training, subspace, *subspace.project(shape.apply(training.spectra)))
-
-    @cached_property
-    def _validation(self) -> tuple[np.ndarray, HeldOut, np.ndarray]:
-        """Keeps no decomposition, which is as large as the coordinates."""
-        training = self.training
-        path = LinearPath(self.coordinates, training.weights)
-        return path.ridges / len(training), path.leave_out(training.groups), path.evidence_losses()
-
-    @property
-    def nuggets(self) -> np.ndarray:
-        """J, falling."""
-        return self._validation[0]
-
-    @property
-    def held_out(self) -> HeldOut:
-        """Each row's weights without its group, under each nugget."""
-        return self._validation[1]
+        return cls.of(training, subspace, *subspace.project(shape.apply(training.spectra)))
 
     @cached_property
     def losses(self) -> np.ndarray:
@@ -76,7 +72,7 @@ class ShapedSpectra:
         else:
             errors = training.losses(self.held_out.weights)
         part = EVIDENCE_PART * training.num_groups / len(training)
-        return errors ** (1 - part) * self._validation[2][:, : errors.shape[1]] ** part
+        return errors ** (1 - part) * self.evidence_losses[:, : errors.shape[1]] ** part
 
     @property
     def choices(self) -> np.ndarray:
@@ -86,7 +82,7 @@ class ShapedSpectra:
 
     def rows(self, kept: np.ndarray) -> "ShapedSpectra":
         """Keep the rows in this mask, in the same coordinates."""
-        return ShapedSpectra(
+        return ShapedSpectra.of(
             self.training.rows(kept), self.subspace, self.coordinates[kept], self.outside[kept]
         )
 
@@ -129,21 +125,24 @@ class ShapedSpectra:
 
 def shaped_spectra(training: Training) -> list[ShapedSpectra]:
     """Return the training spectra under each shape, the white one first."""
-    return [ShapedSpectra.of(training, shape) for shape in shapes_for(training)]
+    return [ShapedSpectra.under(training, shape) for shape in shapes_for(training)]
 
 
 def linear_candidate(shaped: list[ShapedSpectra]) -> Candidate:
-    """Give each target a nugget under each shape, and the shapes shares by their losses."""
+    """Give each target a nugget and a cautious one under each shape, with shares by their losses."""
     solvers = []
     losses = []
     values = []
     misfits = []
     for own in shaped:
         choice_of_target = own.choices
-        choices = np.unique(choice_of_target)
+        cautious = max(own.common_choice - CAUTIOUS_STEPS, 0)
+        choices = np.unique([*choice_of_target, cautious])
         solvers += own.solvers(choices)
         for choice in choices:
-            losses.append(np.where(choice_of_target == choice, own.losses[choice], np.inf))
+            losses.append(
+                np.where((choice_of_target == choice) | (choice == cautious), own.losses[choice], np.inf)
+            )
             values.append(own.held_out.weights[choice])
             misfits.append(own.misfits(choice))
     training = shaped[0].training

@@ -5,10 +5,11 @@ another, so the worst are set aside in turn and then tested against the rest, as
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg
 
 from pyro_wsgplvm.prediction.calibration.leave_out import HeldOut, LinearPath
 from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra, shaped_spectra
@@ -21,8 +22,9 @@ ENOUGH_GROUPS = (
     26  # with fewer samples the limit rises in proportion, since their own errors are a poor guide
 )
 SLIGHT_ERROR = 0.5  # of the labels' standard deviation
-LEAST_Q = 300.0  # misfit of a junk spectrum over the median one
-LEAST_Q_SPREADS = 6.0  # and in robust standard deviations of the logarithm
+ORDINARY_Q = 5.0  # misfit over the median one, beyond which a row's error counts less in choosing the noise
+SUSPECT_Q = 300.0  # beyond which the row is named
+JUNK_Q = 1e4  # beyond which it is left out. A real but extreme sample stays below, and helps with its like
 LOOK_AHEAD = 3  # sound rows in succession after which the search ends
 LARGEST_PART = 0.2  # of the rows; if more disagree, then they are the data
 FEWEST_GROUPS = 8  # with fewer there is no majority to judge by
@@ -30,20 +32,36 @@ NAMED_ROWS = 12  # in the warning
 
 
 class SuspectRowsWarning(UserWarning):
-    """Some labelled rows were given no weight in the fit."""
+    """Some labelled rows were weighed down in the fit, because the others contradict them."""
 
 
 class Screened(NamedTuple):
-    """The training rows, divided into sound and suspect ones."""
+    """The training rows, with what is known against each."""
 
     everything: Training
-    reasons: np.ndarray  # for each of those rows: "", "reference" or "spectrum"
-    shaped: list[ShapedSpectra]  # of the sound rows
+    reasons: np.ndarray  # for each of those rows: "", or "reference" or "spectrum" if it is suspect
+    kept: np.ndarray  # a mask of the rows that the models learn from
+    shaped: list[ShapedSpectra]  # of those
+
+    @classmethod
+    def trusting(cls, training: Training) -> "Screened":
+        """Take every row as it is."""
+        reasons = np.full(len(training), "", dtype=object)
+        return cls(training, reasons, np.ones(len(training), dtype=bool), shaped_spectra(training))
 
     @property
     def sound(self) -> Training:
         """The rows that the models learn from."""
         return self.shaped[0].training
+
+    def without(self, rows: np.ndarray, reason: str) -> "Screened":
+        """Leave out the sound rows in this mask, if they can be spared."""
+        if not rows.any() or not _can_spare(self.sound, rows):
+            return self
+        suspect = np.isin(np.arange(len(self.kept)), np.flatnonzero(self.kept)[rows])
+        kept = self.kept & ~suspect
+        reasons = np.where(suspect, reason, self.reasons)
+        return Screened(self.everything, reasons, kept, shaped_spectra(self.everything.rows(kept)))
 
     def warn(self, names: list[Any], stacklevel: int) -> None:
         """Name the suspect rows, if there are any. ``names`` has a label for each of the user's rows."""
@@ -53,7 +71,7 @@ class Screened(NamedTuple):
         listed = [f"{names[self.everything.positions[row]]} ({self.reasons[row]})" for row in suspects]
         more = f" and {len(listed) - NAMED_ROWS} more" if len(listed) > NAMED_ROWS else ""
         warnings.warn(
-            f"The other rows contradict these suspect rows, which got no weight in the fit: "
+            f"The other rows contradict these suspect rows, which were weighed down in the fit: "
             f"{', '.join(listed[:NAMED_ROWS])}{more}. Check their reference values and spectra. "
             "The cross-validation table has what the others predict for them.",
             SuspectRowsWarning,
@@ -62,36 +80,45 @@ class Screened(NamedTuple):
 
 
 def screen(training: Training) -> Screened:
-    """Set junk spectra aside, and then rows with wrong reference values. Classes are taken as given."""
-    reasons = np.full(len(training), "", dtype=object)
-    shaped = shaped_spectra(training)
+    """Leave out junk spectra and wrong reference values, and weigh odd spectra down. Classes are trusted."""
+    screened = Screened.trusting(training)
     if training.support is None or training.num_groups < FEWEST_GROUPS or training.is_library:
-        return Screened(training, reasons, shaped)
-    for reason, find in (("spectrum", _junk_spectra), ("reference", _wrong_references)):
-        sound = np.flatnonzero(reasons == "")
-        suspect = find(shaped)
-        if suspect.any() and _can_spare(shaped[0].training, suspect):
-            reasons[sound[suspect]] = reason
-            shaped = shaped_spectra(training.rows(reasons == ""))
-    return Screened(training, reasons, shaped)
+        return screened
+    screened = screened.without(_q_residuals(screened.shaped) > JUNK_Q, "spectrum")
+    screened = screened.without(_wrong_references(screened.shaped), "reference")
+
+    # An odd spectrum is poorly predicted whatever the noise, so its error must not choose the noise.
+    q = _q_residuals(screened.shaped)
+    sound = replace(screened.sound, emphasis=1 / np.maximum(q / ORDINARY_Q, 1))
+    reasons = screened.reasons.copy()
+    reasons[np.flatnonzero(screened.kept)[q > SUSPECT_Q]] = "spectrum"
+    return screened._replace(
+        reasons=reasons, shaped=[replace(own, training=sound) for own in screened.shaped]
+    )
 
 
 def _can_spare(training: Training, rows: np.ndarray) -> bool:
-    """Whether the others are a clear majority, and still vary in every way that all the rows do."""
-    ranks = [
-        np.linalg.matrix_rank(own - own.mean(0), 1e-9) for own in (training.weights, training.weights[~rows])
-    ]
+    """Whether the others are a clear majority, and still vary in every way that all the rows do.
+
+    The others may keep a constant sum that these rows break, as a typo among parts of a whole does.
+    """
+    targets = training.weights[:, : training.labels.shape[1]]
+    fixed, fixed_without = (
+        linalg.null_space(np.atleast_2d(np.cov(own.T)), 1e-14) for own in (targets, targets[~rows])
+    )
+    is_sum = (
+        fixed_without.shape[1] == 1
+        and len(fixed_without) > 1
+        and (fixed_without * fixed_without[0] > 1e-6).all()
+    )
     labelled = (~np.isnan(training.labels[~rows])).sum(0).min() > 1
-    return bool(rows.mean() <= LARGEST_PART and ranks[0] == ranks[1] and labelled)
+    return bool(rows.mean() <= LARGEST_PART and labelled and (is_sum or fixed.shape == fixed_without.shape))
 
 
-def _junk_spectra(shaped: list[ShapedSpectra]) -> np.ndarray:
-    """Return a mask of the rows whose held-out misfit is far beyond the others', under the white shape."""
-    white = shaped[0]
-    misfits = np.log(white.misfits(white.common_choice))
-    excess = misfits - np.median(misfits)
-    limit = max(np.log(LEAST_Q), LEAST_Q_SPREADS * stats.median_abs_deviation(misfits, scale="normal"))
-    return (excess > limit) & ~_has_many_gaps(white.training)
+def _q_residuals(shaped: list[ShapedSpectra]) -> np.ndarray:
+    """Return each row's held-out misfit under the white shape, over the median one. It is 1 for gappy rows."""
+    misfits = shaped[0].misfits(shaped[0].common_choice)
+    return np.where(_has_many_gaps(shaped[0].training), 1, misfits / np.median(misfits))
 
 
 def _has_many_gaps(training: Training) -> np.ndarray:

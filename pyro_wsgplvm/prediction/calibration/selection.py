@@ -19,7 +19,7 @@ from pyro_wsgplvm.prediction.ensemble import TRUST, Ensemble, Reading
 from pyro_wsgplvm.prediction.solving.noise import Batch
 
 MEMBER_POWER = TRUST.power / 2  # shares fall as the loss^-2; weights by least squares overfit small sets
-SMALLEST_SHARE = 0.04  # a model with latents that has less for every target is not worth its time
+SMALLEST_SHARE = 0.08  # a model with latents that has less for every target is not worth its time
 MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
 GAPPY_ROWS = 100  # from which the usual effect of the labelled rows' gaps is taken
 
@@ -32,6 +32,9 @@ class CrossValidation(NamedTuple):
     predicted: np.ndarray  # N x T
     std: np.ndarray  # N x T
     reasons: np.ndarray  # N: "", or why the row is suspect
+    influence: (
+        np.ndarray
+    )  # N: 0 if the row was left out, else how much its error counted in choosing the noise
 
     def table(self, components: list[Any], samples: list[Any] | None = None) -> pd.DataFrame:
         """Lay the rows out for the user, indexed by ``samples`` (one for each of all rows) or by position."""
@@ -42,7 +45,7 @@ class CrossValidation(NamedTuple):
             columns[f"{name}_predicted"] = self.predicted[:, number]
             columns[f"{name}_std"] = self.std[:, number]
         suspect = self.reasons != ""
-        columns |= dict(zip(taken, (1.0 - suspect, suspect, self.reasons.tolist()), strict=True))
+        columns |= dict(zip(taken, (self.influence, suspect, self.reasons.tolist()), strict=True))
         index = self.positions if samples is None else [samples[row] for row in self.positions]
         return pd.DataFrame(columns, index=pd.Index(index, name="row", tupleize_cols=False))
 
@@ -139,10 +142,10 @@ def _expansion(errors: np.ndarray, targets: np.ndarray, axes: np.ndarray) -> np.
 
 
 def _cross_validation(screened: Screened, calibration: Calibration, held_out: Reading) -> CrossValidation:
-    """The sound rows were read out of fold. The suspect ones were never fitted, so they are new rows."""
+    """The kept rows were read out of fold. The others were never fitted, so they are new rows."""
     assert calibration.errors is not None
     everything = screened.everything
-    suspect = screened.reasons != ""
+    suspect = ~screened.kept
     predicted = np.empty_like(everything.labels)
     std = np.empty_like(everything.labels)
     predicted[~suspect] = held_out.values[:, : predicted.shape[1]]
@@ -152,5 +155,9 @@ def _cross_validation(screened: Screened, calibration: Calibration, held_out: Re
         found = calibration.read(spectra, everything.known.rows(np.flatnonzero(suspect)))
         predicted[suspect] = found["weights"]
         std[suspect] = found["std"]
+    influence = np.zeros(len(everything))
+    influence[screened.kept] = screened.sound.emphasis
     predicted = calibration.errors.support.nearest(predicted)
-    return CrossValidation(everything.positions, everything.labels, predicted, std, screened.reasons)
+    return CrossValidation(
+        everything.positions, everything.labels, predicted, std, screened.reasons, influence
+    )

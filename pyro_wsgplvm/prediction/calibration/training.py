@@ -31,6 +31,7 @@ class Training:
     weights: np.ndarray  # N x C, complete
     labels: np.ndarray  # N x T, the targets against which errors count, NaN where a weight was filled in
     conditions: np.ndarray  # N x K in their own units
+    emphasis: np.ndarray  # N, how much each row's error counts in a loss
     groups: np.ndarray  # N, numbered from 0; replicates have the same number
     support: Support | None  # None for classes
     seed: int  # of the folds
@@ -64,6 +65,7 @@ class Training:
             weights=weights[positions],
             labels=labels[positions, : None if support is None else len(support)],
             conditions=conditions[positions],
+            emphasis=np.ones(len(positions)),
             groups=_foldable(groups[positions]),
             support=support,
             seed=seed,
@@ -75,7 +77,7 @@ class Training:
 
     def rows(self, kept: np.ndarray) -> "Training":
         """Keep the rows in this mask."""
-        by_row = ("positions", "spectra", "missing", "weights", "labels", "conditions")
+        by_row = ("positions", "spectra", "missing", "weights", "labels", "conditions", "emphasis")
         groups = np.unique(self.groups[kept], return_inverse=True)[1]
         return replace(self, groups=groups, **{name: getattr(self, name)[kept] for name in by_row})
 
@@ -120,7 +122,8 @@ class Training:
     def losses(self, weights: np.ndarray) -> np.ndarray:
         """Return the mean squared errors (... x T) of estimates of these rows' weights (... x N x C)."""
         floor = 1e-16 * self.weights[:, : self.labels.shape[1]].var(0) + 1e-100
-        return np.nanmean(np.square(self.errors(weights)), -2) + floor
+        emphasis = self.emphasis[:, None] * ~np.isnan(self.labels)
+        return (emphasis * np.square(np.nan_to_num(self.errors(weights)))).sum(-2) / emphasis.sum(0) + floor
 
     def composition(self, kept: np.ndarray | slice = slice(None)) -> Gaussian:
         """Return a normal prior with the moments of these rows' weights."""

@@ -23,7 +23,7 @@ from pyro_wsgplvm.prediction.frozen import MAX_ANCHORS, FrozenModel
 from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
 from pyro_wsgplvm.prediction.solving.noise import ResidualCovariance
 from pyro_wsgplvm.prediction.solving.row_space import to_array
-from pyro_wsgplvm.prediction.solving.solver import TOLERANCE, Solver
+from pyro_wsgplvm.prediction.solving.solver import Solver
 from pyro_wsgplvm.temperature import fit_inverse_temperature
 
 # The linear model's best shapes, and its nugget times these, hold the best choice of the others on the
@@ -31,7 +31,10 @@ from pyro_wsgplvm.temperature import fit_inverse_temperature
 NUM_SHAPES = 2
 NUGGET_FACTORS = np.array([3, 0.3, 0.03, 3e-3, 3e-4])
 CLASS_NUGGETS = 10.0 ** np.arange(1, -7, -1)  # times the residuals' mean square in a channel
-GOOD_MISFIT = 4.0  # times the typical one; a row that fits worse is solved again from further starts
+GOOD_MISFIT = 10.0  # times the typical one; a row that fits worse is solved again from further starts
+# Nats that a row's last step may promise. The step is still taken, so no figure of the development sets
+# changed against the solver's own, thirty times smaller, and prediction is a sixth faster.
+TOLERANCE = 1.5
 FIXED_SIGNAL_RIDGE = 1e-4  # of the prior's. Shrunk signals would leave part of themselves in the residuals
 CHUNK_ROWS = 2048
 
@@ -179,7 +182,7 @@ def _read_folds(sums: _Sums, nuggets: np.ndarray, known: Known) -> tuple[np.ndar
             solver = _with_nugget(fit.solver, nugget)
             data = solver.whiten_coordinates(shaped.coordinates[rows], shaped.outside[rows])
             if mode is None:
-                mode = solver.search(data, prior)
+                mode = replace(solver, tolerance=TOLERANCE).search(data, prior)
             else:
                 tolerance = TOLERANCE * max(1, np.median(mode.misfit / data.observed))
                 mode = replace(solver, tolerance=tolerance).refine(data, prior, mode.x)
