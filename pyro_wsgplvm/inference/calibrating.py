@@ -181,7 +181,7 @@ def _read_other_rows(
     assert state.fitted_rows is not None
     others = np.setdiff1d(np.arange(len(spectra)), state.fitted_rows.cpu().numpy())
     for chunk in _chunks(others):
-        mean, covariance = calibration.solve_first(spectra[chunk], known.rows(chunk))
+        mean, covariance = calibration.solve_first(spectra[chunk], known.rows(chunk), state.frozen)
         spread = np.sqrt(diagonals(covariance).clip(1e-16))
         first = model.weights.shape[1]
         for site in ("h", "conditions"):

@@ -220,7 +220,9 @@ class _CalibratedReader:
 
     def solve(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> RowSolution:
         """Return the mean and covariance of the C + A + K free entries, and the misfit (n)."""
-        mean, covariance = self.calibration.solve_first(spectra, self._with_latents(known, index))
+        mean, covariance = self.calibration.solve_first(
+            spectra, self._with_latents(known, index), self.frozen
+        )
         fitted = self.frozen.reconstruct(self.frozen.space.with_interactions(mean))
         residuals = ((spectra - fitted) / self.frozen.channel_noise)[:, self.frozen.seen]
         return mean, covariance, np.nansum(np.square(residuals), 1)

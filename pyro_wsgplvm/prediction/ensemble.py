@@ -4,20 +4,24 @@ An expert is one model under one covariance. A member is a model with its expert
 each a share for each of the C weights, and an expert counts less for a spectrum that it fits poorly.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.prediction.frozen import FrozenModel
-from pyro_wsgplvm.prediction.solving.gaussian import TINY, Gaussian, diagonals
+from pyro_wsgplvm.prediction.solving.gaussian import TINY, Gaussian
 from pyro_wsgplvm.prediction.solving.least_squares import Whitened
 from pyro_wsgplvm.prediction.solving.noise import Batch, squared_lengths
 from pyro_wsgplvm.prediction.solving.row_space import RowSpace
 from pyro_wsgplvm.prediction.solving.solver import Mode, Solver, posterior_covariance, posterior_precision
 
 SMALLEST_GAIN = 0.05  # an expert is not asked about a spectrum in whose average it could not weigh this much
+RESPONSE_ANCHORS = 12  # fitted rows at which a model with latents is linearised; more change little
+SMALLEST_RESPONSE = 1e-3  # the share below which an expert is left out of that
 ROUNDING_VARIANCE = 1e-28  # relative; a few dozen times the square of float64's precision
 
 
@@ -236,23 +240,19 @@ class Ensemble:
         weights = np.concatenate(parts)
         return weights / (weights.sum(0) + TINY)
 
-    def gap_inflation(self, batch: Batch, known: Known) -> np.ndarray:
-        """Return the factor (n x C) by which each spectrum's missing channels raise its errors' variance."""
-        count = known.weights.shape[1]
-        inflation = np.ones((len(batch), count))
-        rows = np.flatnonzero(batch.has_gaps)
-        if len(rows):
-            member = self.members[self._member_shares.mean(1).argmax()]
-            solver = member.experts[0].solver
-            prior = member.prior(known.rows(rows))
-            data = solver.whiten(batch, rows)
-            values = prior.at(solver.search(data, prior).x)
-            with_gaps, without = (
-                diagonals(posterior_covariance(solver.information(own, values)[0], prior))
-                for own in (data, solver.without_gaps(len(rows)))
-            )
-            inflation[rows] = np.maximum(with_gaps / (without + TINY), 1)[:, :count]
-        return inflation
+    def responses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each expert's share (C), and how its weights change with each channel at some anchors."""
+        for member in self.members:
+            anchors = thinned(member.space.anchors, RESPONSE_ANCHORS)
+            for expert in member.experts:
+                shares = member.shares * expert.shares
+                if shares.max() > SMALLEST_RESPONSE:
+                    yield shares, expert.solver.response(member.prior(), anchors)
+
+    @cached_property
+    def mean_response(self) -> np.ndarray:
+        """How the averaged weights of a typical spectrum change with each channel, C x M."""
+        return np.sum([shares[:, None] * response.mean(0) for shares, response in self.responses()], 0)
 
 
 def _first_answers(member: Member, prior: Gaussian, batch: Batch) -> tuple[Answers, Mode]:

@@ -45,11 +45,11 @@ def stray_sums(known: pd.DataFrame) -> pd.DataFrame:
 
 
 def suspects(cross_validation: pd.DataFrame) -> pd.DataFrame:
-    """Mark the rows that the fit itself gave no weight, from a regressor's ``cross_validation_``."""
+    """Mark the rows that the fit itself weighed down, from a regressor's ``cross_validation_``."""
     reason = cross_validation["reason"].where(cross_validation["suspect"])
     return pd.DataFrame(
         {
-            "given no weight for a suspect reference value": reason == "reference",
-            "given no weight for a suspect spectrum": reason == "spectrum",
+            "weighed down for a suspect reference value": reason == "reference",
+            "weighed down for a suspect spectrum": reason == "spectrum",
         }
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
 from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
+from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.library import Library
 from pyro_wsgplvm.prediction.calibration.outliers import CalibratedRange
 from pyro_wsgplvm.prediction.calibration.selection import CrossValidation
@@ -31,6 +32,7 @@ def pack_calibration(calibration: Calibration) -> Tree:
         "q_limit": calibration.q_limit,
         "t2_limit": calibration.t2_limit,
         "errors": None if calibration.errors is None else _pack_errors(calibration.errors),
+        "filler": None if calibration.filler is None else _pack_filler(calibration.filler),
         "library": None if library is None else _pack_library(library),
     }
 
@@ -47,6 +49,7 @@ def unpack_calibration(tree: Tree, models: list[FrozenModel]) -> Calibration:
         q_limit=tree["q_limit"],
         t2_limit=tree["t2_limit"],
         errors=None if tree["errors"] is None else _unpack_errors(tree["errors"]),
+        filler=None if tree["filler"] is None else _unpack_filler(tree["filler"]),
         library=None if tree["library"] is None else _unpack_library(tree["library"]),
     )
 
@@ -110,6 +113,19 @@ def _unpack_solver(tree: Tree, space: RowSpace) -> Solver:
     return Solver(space, tree["loadings"], tree["offset"], covariance, tree["good_misfit"], tree["tolerance"])
 
 
+def _pack_filler(filler: GapFiller) -> Tree:
+    return {
+        "centre": filler.centre,
+        "factor": filler.factor,
+        "noise_variance": filler.noise_variance,
+        "surprises": filler.surprises,
+    }
+
+
+def _unpack_filler(tree: Tree) -> GapFiller:
+    return GapFiller(tree["centre"], tree["factor"], tree["noise_variance"], tree["surprises"])
+
+
 def _pack_library(library: Library) -> Tree:
     return {"solver": _pack_solver(library.solver), "typical_misfit": library.typical_misfit}
 
@@ -150,7 +166,6 @@ def _pack_errors(errors: WeightErrors) -> Tree:
         "centre": errors.centre,
         "expansion": errors.expansion,
         "bias": errors.bias,
-        "usual_gap_inflation": errors.usual_gap_inflation,
         "as_stored_by_version_1": errors.as_stored_by_version_1,
     }
 
@@ -179,7 +194,6 @@ def _unpack_errors(tree: Tree) -> WeightErrors:
         centre=tree["centre"],
         expansion=tree["expansion"],
         bias=tree["bias"],
-        usual_gap_inflation=tree["usual_gap_inflation"],
         as_stored_by_version_1=tree["as_stored_by_version_1"],
     )
 
@@ -194,6 +208,7 @@ def pack_cross_validation(held_out: CrossValidation | None) -> Tree | None:
         "predicted": held_out.predicted,
         "std": held_out.std,
         "reasons": held_out.reasons.astype(str),
+        "influence": held_out.influence,
     }
 
 
@@ -201,7 +216,9 @@ def unpack_cross_validation(tree: Tree | None) -> CrossValidation | None:
     """The inverse of ``pack_cross_validation``."""
     if tree is None:
         return None
-    return CrossValidation(tree["positions"], tree["labels"], tree["predicted"], tree["std"], tree["reasons"])
+    return CrossValidation(
+        tree["positions"], tree["labels"], tree["predicted"], tree["std"], tree["reasons"], tree["influence"]
+    )
 
 
 def pack_cut_rows(rows: CutRows | None) -> Tree | None:

@@ -191,7 +191,7 @@ def test_rows_that_the_fit_gave_no_weight_are_named_by_sample(tmp_path, no_plots
     flags = ["--components", ",".join(NAMES), "--exclude", "s00", "--out", tmp_path, *QUICK]
     result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
     page = (tmp_path / "report.html").read_text("utf-8")
-    named = re.findall(r"<td>(\d+)</td><td>(\w+)</td>.*given no weight for a suspect reference value", page)
+    named = re.findall(r"<td>(\d+)</td><td>(\w+)</td>.*weighed down for a suspect reference value", page)
     assert named == [("5", "s04"), ("10", "s09")]
     assert "suspect" not in result.stderr  # the estimator's own warning counts rows otherwise
 

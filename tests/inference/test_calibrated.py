@@ -62,6 +62,12 @@ def test_unknown_rows_do_not_act_on_the_signals_or_on_each_other(posterior):
     assert other.noise == pytest.approx(posterior.noise, rel=0.02)
 
 
+def test_wavelengths_cost_no_accuracy(posterior):
+    smooth = calibrated(X, hide(R, 60), wavelengths=GRID)
+    assert rmse(smooth.weights, R) < 1.05 * rmse(posterior.weights, R)
+    assert smooth.pure_signals([0.0], wavelengths=[0.33])[0].shape == (3, 1)
+
+
 def test_every_view_gives_the_same_answer(posterior, tmp_path):
     new = posterior.predict(X[60:])
     assert_allclose(new.weights, posterior.weights[60:], atol=1e-9)

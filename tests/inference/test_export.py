@@ -38,6 +38,15 @@ def test_the_groups_describe_the_fit_in_the_users_names(posterior):
     assert float(-data["log_likelihood"]["y"][0, :, 12:].mean()) == pytest.approx(expected, abs=1)
 
 
+def test_the_prior_predictive_has_the_variance_of_the_prior(posterior):
+    spectra = posterior.to_arviz(150, log_likelihood=False)["prior_predictive"]["y"]
+    assert spectra.dims == ("chain", "draw", "sample_id", "wavelength")
+    # Under Dirichlet(1, 1, 1), the squared weights sum to a half on average.
+    expected = 0.5 * posterior.parameters["latent_variance"] + posterior.noise**2
+    assert float((spectra**2).mean()) == pytest.approx(expected, rel=0.2)
+    assert "prior_predictive" not in posterior.to_arviz(2, posterior_predictive=False)
+
+
 def test_large_groups_are_optional_and_oversized_ones_refused(posterior):
     options = {"prior": False, "posterior_predictive": False, "log_likelihood": False}
     small = posterior.to_arviz(5, **options)

@@ -7,6 +7,7 @@ from scipy import fft, optimize
 from small_fits import fractions, mix, quick_fit, shifts
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.leave_out import LinearPath
 from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra
 from pyro_wsgplvm.prediction.calibration.support import Support
@@ -93,6 +94,19 @@ def test_leaving_a_group_out_is_refitting_the_generative_model_without_it(groups
     assert_allclose(shaped.held_out.weights[choice, held], others.composition().at(mode.x), atol=1e-9)
     if held.sum() == 1:  # the misfit takes the composition prior from all the rows
         assert shaped.misfits(choice)[held].mean() == pytest.approx(mode.misfit.mean() / 12, rel=0.1)
+
+
+def test_a_filled_gap_and_its_doubt_are_the_dense_conditional_normal():
+    filler = GapFiller(RNG.standard_normal(12), RNG.standard_normal((3, 12)), LEVEL, np.zeros((0, 12)))
+    spectrum, response, gap = RNG.standard_normal(12), RNG.standard_normal((2, 12)), np.arange(12) % 3 == 0
+    covariance = filler.factor.T @ filler.factor + np.diag(LEVEL)
+    gain = covariance[gap][:, ~gap] @ np.linalg.inv(covariance[~gap][:, ~gap])
+    found = filler.fill(np.where(gap, np.nan, spectrum)[None])[0]
+    assert_allclose(found[gap], filler.centre[gap] + gain @ (spectrum - filler.centre)[~gap])
+    doubt = (
+        response[:, gap] @ (covariance[gap][:, gap] - gain @ covariance[~gap][:, gap]) @ response[:, gap].T
+    )
+    assert_allclose(filler.variance(gap[None], response)[0], doubt.diagonal())
 
 
 def test_the_evidence_is_that_of_the_dense_normal():

@@ -14,6 +14,7 @@ import numpy as np
 from pyro_wsgplvm.folds import assign_folds, replicate_groups
 from pyro_wsgplvm.parallel import single_threaded
 from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
+from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.training import NUM_FOLDS
 from pyro_wsgplvm.prediction.ensemble import TRUST, Answers, Ensemble, Known, Member, Reading
 from pyro_wsgplvm.prediction.solving.gaussian import TINY, Gaussian
@@ -36,8 +37,10 @@ def adapted(
             "This model knows pure spectra only. Fit a new one to them and these samples together."
         )
     usable = np.flatnonzero(~np.isnan(spectra[:, calibration.seen]).all(1))
-    spectra = spectra[np.ix_(usable, calibration.seen)]
     known = known.rows(usable)
+    spectra_alone = Known.only(known.conditions, known.weights.shape[1])
+    unadapted = np.square(calibration.read(spectra[usable], spectra_alone)["std"]).mean(0)
+    spectra = _without_gaps(spectra[np.ix_(usable, calibration.seen)], calibration.filler)
     truth = known.weights[:, : len(errors.support)]
     if groups is None:
         unlabelled = np.isnan(truth).all(1)
@@ -50,7 +53,6 @@ def adapted(
     with single_threaded():
         old = calibration.ensemble
         residuals = [_residuals(member, spectra, known) for member in old.members]
-        spectra_alone = Known.only(known.conditions, known.weights.shape[1])
         before = old.answers(Batch(spectra), spectra_alone)
         held_out = _held_out(old, residuals, spectra, spectra_alone, groups)
         moved = _with_residuals(old, residuals, np.ones(len(spectra), dtype=bool))
@@ -61,31 +63,29 @@ def adapted(
     ensemble, held_out = _reweighed(moved, held_out, misled, errors, truth, samples)
 
     reading = ensemble.combine(held_out)
-    unshifted = np.square(errors.std(old.combine(before))).mean(0)
-    errors = _recalibrated(errors, reading, truth, np.where(samples > 0, expected, unshifted), samples)
+    errors = _recalibrated(errors, reading, truth, np.where(samples > 0, expected, unadapted), samples)
     return replace(
         calibration,
         ensemble=ensemble,
         errors=errors,
+        filler=None if calibration.filler is None else calibration.filler.including(spectra),
         q_limit=max(calibration.q_limit, LIMIT_HEADROOM * float(reading.q.max())),
         t2_limit=max(calibration.t2_limit, LIMIT_HEADROOM * float(reading.t2.max())),
     )
 
 
 def _residuals(member: Member, spectra: np.ndarray, known: Known) -> list[np.ndarray]:
-    """Return what each expert leaves unexplained in the n x M spectra, interpolated across their gaps."""
+    """Return what each expert leaves unexplained in the n x M spectra."""
     prior = member.prior(known)
     labelled = ~np.isnan(known.weights).any(1, keepdims=True)
     results = []
     for expert in member.experts:
         solver = expert.solver
         # The latents would stretch to explain the shift itself, so the labelled rows are solved without it.
-        central = _without_gaps(
-            spectra - _fitted(solver, prior, np.zeros((len(spectra), prior.factor.shape[2])))
-        )
+        central = spectra - _fitted(solver, prior, np.zeros((len(spectra), prior.factor.shape[2])))
         shift = (central * labelled).sum(0) / max(labelled.sum(), 1)
         mode = solver.search(solver.whiten(Batch(spectra - shift * labelled)), prior)
-        results.append(_without_gaps(spectra - _fitted(solver, prior, mode.x)))
+        results.append(spectra - _fitted(solver, prior, mode.x))
     return results
 
 
@@ -95,9 +95,12 @@ def _fitted(solver: Solver, prior: Gaussian, x: np.ndarray) -> np.ndarray:
     return subspace.shape.invert(coordinates @ subspace.axes.T)
 
 
-def _without_gaps(residuals: np.ndarray) -> np.ndarray:
-    channels = np.arange(residuals.shape[1])
-    return np.array([np.interp(channels, channels[~np.isnan(row)], row[~np.isnan(row)]) for row in residuals])
+def _without_gaps(spectra: np.ndarray, filler: GapFiller | None) -> np.ndarray:
+    """Interpolate how each spectrum differs from the usual one. The filler does not know the shift yet."""
+    usual = 0.0 if filler is None else filler.centre
+    channels = np.arange(spectra.shape[1])
+    rows = [np.interp(channels, channels[~np.isnan(row)], row[~np.isnan(row)]) for row in spectra - usual]
+    return usual + np.array(rows)
 
 
 def _with_residuals(ensemble: Ensemble, residuals: list[list[np.ndarray]], rows: np.ndarray) -> Ensemble:

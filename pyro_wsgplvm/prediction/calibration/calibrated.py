@@ -1,17 +1,19 @@
 """An average of models with errors of known size: what every calibrated prediction goes through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.parallel import single_threaded
 from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
+from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.library import Library, mixing_variance
 from pyro_wsgplvm.prediction.calibration.outliers import CalibratedRange
 from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
 from pyro_wsgplvm.prediction.calibration.support import Support
-from pyro_wsgplvm.prediction.ensemble import Ensemble, Known, Reading
+from pyro_wsgplvm.prediction.ensemble import Ensemble, Expert, Known, Reading
+from pyro_wsgplvm.prediction.frozen import FrozenModel
 from pyro_wsgplvm.prediction.solving.noise import Batch
 from pyro_wsgplvm.prediction.streaming import Arrays
 
@@ -31,8 +33,7 @@ class WeightErrors:
     centre: np.ndarray  # T, the labelled rows' mean
     expansion: np.ndarray  # T x T; it undoes the estimates' pull toward that mean
     bias: np.ndarray  # T, taken off every estimate; 0 until a model is adapted
-    usual_gap_inflation: np.ndarray  # T, that of the labelled rows, which their errors already include
-    as_stored_by_version_1: bool = False  # errors follow the first experts' Q, and ignore gaps
+    as_stored_by_version_1: bool = False  # errors follow the first experts' Q, and nothing else of it
 
     def std(self, reading: Reading) -> np.ndarray:
         """Return the standard deviations (n x T) for complete spectra within the calibrated range."""
@@ -49,14 +50,21 @@ class Calibration:
     q_limit: float
     t2_limit: float
     errors: WeightErrors | None  # None for classes
+    filler: GapFiller | None = None  # without one, each expert integrates the missing channels out
     library: Library | None = None  # if the labelled rows were pure spectra alone
 
-    def batch_of(self, spectra: np.ndarray) -> tuple[Batch, np.ndarray]:
-        """Return the seen channels of n spectra, and a mask of the rows that have none."""
+    def _batch(self, spectra: np.ndarray) -> tuple[Batch, np.ndarray]:
+        """Return the seen channels of n spectra, ready to be solved, and a mask of the missing ones."""
         spectra = spectra if self.seen.all() else spectra[:, self.seen]
-        empty = np.isnan(spectra).all(1)
-        # Empty rows are solved as zeros, which keeps the others on the fast path, and blanked afterwards.
-        return Batch(np.where(empty[:, None], 0, spectra) if empty.any() else spectra), empty
+        missing = np.isnan(spectra)
+        gappy = missing.any(1)
+        if gappy.any():
+            spectra = spectra.copy()
+            if self.filler is not None:
+                spectra[gappy] = self.filler.fill(spectra[gappy])
+            else:  # empty rows are solved as zeros, which keeps the others on the fast path
+                spectra[missing.all(1)] = 0
+        return Batch(spectra), missing
 
     def read(self, spectra: np.ndarray, known: Known) -> Arrays:
         """Return arrays with a line for each of n spectra, NaN for one that has no channel.
@@ -64,21 +72,35 @@ class Calibration:
         They are ``q`` and ``t2``, and for classes ``logits`` (n x C), which lack the classes' prior.
         Otherwise they are ``weights`` (n x T, not cut to their support), ``std`` and ``extrapolation``.
         """
-        batch, empty = self.batch_of(spectra)
         with single_threaded():
-            results = self._read_batch(batch, known)
+            batch, missing = self._batch(spectra)
+            results = self._read_batch(batch, missing, known)
+        empty = missing.all(1)
         for values in results.values() if empty.any() else ():
             values[empty] = np.nan
         return results
 
-    def solve_first(self, spectra: np.ndarray, known: Known) -> tuple[np.ndarray, np.ndarray]:
-        """Return Laplace's mean and covariance of the C + A + K free entries of v, under the first member."""
+    def solve_first(
+        self, spectra: np.ndarray, known: Known, model: FrozenModel
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return Laplace's mean and covariance of the C + A + K free entries of v, under the first member.
+
+        That is ``model``, or its linear equal. Rows with gaps are solved under the model's own noise, since
+        a filled gap would count as measured.
+        """
         member = self.ensemble.members[0]
-        batch = self.batch_of(spectra)[0]
         free = slice(member.space.num_components + member.space.num_free_inputs)
+        batch, missing = self._batch(spectra)
         mean, covariance = member.laplace(batch, known)
         # Held-out rows that fit worse than the covariance allows are that much less certain too.
-        return mean[:, free], covariance[:, free, free] * max(member.experts[0].typical_misfit, 1)
+        covariance *= max(member.experts[0].typical_misfit, 1)
+        gappy = np.flatnonzero(missing.any(1))
+        if self.filler is not None and len(gappy):
+            plain = replace(member, experts=[Expert(model.solver, 1.0, member.shares)])
+            mean[gappy], covariance[gappy] = plain.laplace(
+                Batch(spectra[gappy][:, model.seen]), known.rows(gappy)
+            )
+        return mean[:, free], covariance[:, free, free]
 
     def pooled(self, found: Arrays, groups: np.ndarray | None) -> Arrays:
         """Give each row of ``read``'s results the weights that all the scans of its group tell together."""
@@ -91,7 +113,7 @@ class Calibration:
         weights, std = self.errors.sharing.pool(found["weights"], found["std"], groups)
         return found | {"weights": weights, "std": std}
 
-    def _read_batch(self, batch: Batch, known: Known) -> Arrays:
+    def _read_batch(self, batch: Batch, missing: np.ndarray, known: Known) -> Arrays:
         if self.library is not None:
             assert self.errors is not None
             fractions, q = self.library.unmix(batch)
@@ -110,16 +132,15 @@ class Calibration:
         results = {"q": reading.q, "t2": reading.t2}
         if self.errors is None:
             return results | {"logits": reading.values}
-        return results | self._with_errors(self.errors, reading, batch, known)
+        return results | self._with_errors(self.errors, reading, missing)
 
-    def _with_errors(self, errors: WeightErrors, reading: Reading, batch: Batch, known: Known) -> Arrays:
+    def _with_errors(self, errors: WeightErrors, reading: Reading, missing: np.ndarray) -> Arrays:
         weights = reading.values[:, : len(errors.support)]
         std = errors.std(reading)
-        if batch.has_gaps.any() and not errors.as_stored_by_version_1:
-            inflation = self.ensemble.gap_inflation(batch, known)[:, : std.shape[1]]
-            wider = std * np.sqrt(np.maximum(inflation / errors.usual_gap_inflation, 1))
-            # However few channels are left, the error is not much more than that of guessing.
-            std = np.maximum(std, np.minimum(wider, errors.calibrated.unit[: std.shape[1]] / 2))
+        gappy = missing.any(1)
+        if self.filler is not None and gappy.any():
+            response = self.ensemble.mean_response[: std.shape[1]]
+            std[gappy] = np.sqrt(np.square(std[gappy]) + self.filler.variance(missing[gappy], response))
         weights = weights - errors.bias
 
         outside = errors.calibrated.excess(errors.support.nearest(weights))

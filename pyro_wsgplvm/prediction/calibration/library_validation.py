@@ -63,7 +63,6 @@ def calibrate_library(training: Training, first: Member | None = None) -> tuple[
         centre=training.weights.mean(0),
         expansion=np.eye(count),
         bias=np.zeros(count),
-        usual_gap_inflation=np.ones(count),
     )
     if first is None:
         everything = np.ones(count)
@@ -71,7 +70,7 @@ def calibrate_library(training: Training, first: Member | None = None) -> tuple[
         first = Member(
             None, Gaussian(np.full((1, count), 1 / count), 10 * np.eye(count)[None]), [expert], everything
         )
-    calibration = Calibration(Ensemble([first]), training.seen, float(q_limit), 0.0, errors, library)
+    calibration = Calibration(Ensemble([first]), training.seen, float(q_limit), 0.0, errors, library=library)
     std = np.where(np.isnan(predicted), np.nan, np.sqrt(variance))
     return calibration, CrossValidation(
         training.positions, training.labels, predicted, std, np.full(len(std), ""), np.ones(len(std))

@@ -24,7 +24,7 @@ ENOUGH_GROUPS = (
 SLIGHT_ERROR = 0.5  # of the labels' standard deviation
 ORDINARY_Q = 5.0  # misfit over the median one, beyond which a row's error counts less in choosing the noise
 SUSPECT_Q = 300.0  # beyond which the row is named
-JUNK_Q = 1e4  # beyond which it is left out. A real but extreme sample stays below, and helps with its like
+JUNK_Q = 3000.0  # beyond which it is left out. A real but extreme sample stays below, and helps with its like
 LOOK_AHEAD = 3  # sound rows in succession after which the search ends
 LARGEST_PART = 0.2  # of the rows; if more disagree, then they are the data
 FEWEST_GROUPS = 8  # with fewer there is no majority to judge by
@@ -116,7 +116,7 @@ def _can_spare(training: Training, rows: np.ndarray) -> bool:
 
 
 def _q_residuals(shaped: list[ShapedSpectra]) -> np.ndarray:
-    """Return each row's held-out misfit under the white shape, over the median one. It is 1 for gappy rows."""
+    """Return each row's held-out misfit under the white shape, over the median one. Gappy rows get 1."""
     misfits = shaped[0].misfits(shaped[0].common_choice)
     return np.where(_has_many_gaps(shaped[0].training), 1, misfits / np.median(misfits))
 

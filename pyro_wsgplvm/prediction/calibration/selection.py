@@ -6,22 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.model.start import thinned
 from pyro_wsgplvm.prediction.calibration import optimism
 from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
 from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
+from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.linear import Candidate, shares_of
 from pyro_wsgplvm.prediction.calibration.outliers import Q_POWER, T2_POWER, CalibratedRange, limit_of
 from pyro_wsgplvm.prediction.calibration.screening import Screened
 from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
 from pyro_wsgplvm.prediction.calibration.training import Training
 from pyro_wsgplvm.prediction.ensemble import TRUST, Ensemble, Reading
-from pyro_wsgplvm.prediction.solving.noise import Batch
 
 MEMBER_POWER = TRUST.power / 2  # shares fall as the loss^-2; weights by least squares overfit small sets
 SMALLEST_SHARE = 0.08  # a model with latents that has less for every target is not worth its time
 MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
-GAPPY_ROWS = 100  # from which the usual effect of the labelled rows' gaps is taken
 
 
 class CrossValidation(NamedTuple):
@@ -88,7 +86,8 @@ def calibrate(
     if training.support is None:
         return Calibration(ensemble, training.seen, q_limit, t2_limit, None), None
     errors = _weight_errors(screened, ensemble, held_out)
-    calibration = Calibration(ensemble, training.seen, q_limit, t2_limit, errors)
+    filler = GapFiller.validated(training.spectra, training.missing, training.folds)
+    calibration = Calibration(ensemble, training.seen, q_limit, t2_limit, errors, filler)
     return calibration, _cross_validation(screened, calibration, held_out)
 
 
@@ -106,9 +105,6 @@ def _weight_errors(screened: Screened, ensemble: Ensemble, held_out: Reading) ->
     model = ErrorModel.of(misses, q, disagreement, training.groups)
     scores = misses / model.std(q, disagreement)
     sharing = SharedErrors.of(scores, targets, training.groups, training.support)
-
-    rows = thinned(np.arange(len(training)), GAPPY_ROWS)
-    gap_inflation = ensemble.gap_inflation(Batch(training.measured[rows]), training.known.rows(rows))
     return WeightErrors(
         support=training.support,
         size=model,
@@ -117,7 +113,6 @@ def _weight_errors(screened: Screened, ensemble: Ensemble, held_out: Reading) ->
         centre=targets.mean(0),
         expansion=_expansion(np.nan_to_num(training.errors(held_out.values)), targets, sharing.axes),
         bias=np.zeros(size),
-        usual_gap_inflation=np.median(gap_inflation, 0)[:size],
     )
 
 

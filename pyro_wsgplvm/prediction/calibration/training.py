@@ -7,16 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from pyro_wsgplvm.folds import assign_folds, replicate_groups
+from pyro_wsgplvm.prediction.calibration.gaps import filled
 from pyro_wsgplvm.prediction.calibration.support import Support
 from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, transposed
+from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
 
 NUM_FOLDS = 8
 LEAVE_ONE_OUT = 12  # with no more groups than this, each is a fold: an eighth of them would be missed
 FEWEST_GROUPS = 3  # that can be divided into folds
 PURE = 0.999  # the largest fraction of a sample that counts as one component alone
-FILLING_RANK = 20  # principal components from which gaps in the training spectra are filled
-FILLING_ROUNDS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class Training:
         labels = weights if labels is None else labels
         return cls(
             positions=positions,
-            spectra=_filled(spectra),
+            spectra=filled(spectra),
             missing=np.isnan(spectra),
             seen=seen,
             noise_scale=None if noise_scale is None else noise_scale[seen],
@@ -175,28 +174,3 @@ def _foldable(groups: np.ndarray) -> np.ndarray:
         stacklevel=5,
     )
     return np.arange(len(groups))
-
-
-def _filled(spectra: np.ndarray) -> np.ndarray:
-    """Fill the gaps of N x M spectra by probabilistic PCA. It sees no labels, so the folds stay honest."""
-    missing = np.isnan(spectra)
-    if not missing.any():
-        return spectra
-    filled = np.where(missing, np.nanmean(spectra, 0), spectra)
-    gappy = np.flatnonzero(missing.any(1))
-    present = ~missing[gappy]
-    most = max(1, min(FILLING_RANK, len(spectra) // 3, spectra.shape[1] // 3))
-    for round_number in range(FILLING_ROUNDS):
-        # The rank grows slowly, or later components would only describe the first guess at the gaps.
-        rank = min(most, 1 + 2 * most * round_number // FILLING_ROUNDS)
-        sample = filled[:: -(-len(filled) // 500)]
-        centre = filled.mean(0)
-        _, spreads, axes = np.linalg.svd((sample - centre) / len(sample) ** 0.5, full_matrices=False)
-        noise = np.square(spreads[rank:]).sum() / spectra.shape[1] + 1e-12 * spreads[0] ** 2 + 1e-300
-        factor = spreads[:rank, None] * axes[:rank]
-        products = (factor[:, None] * factor).reshape(rank * rank, -1)
-        precision = (present @ products.T).reshape(-1, rank, rank) + noise * np.eye(rank)
-        pull = ((filled[gappy] - centre) * present) @ factor.T
-        scores = transposed(np.linalg.solve(precision, pull[:, :, None]))[:, 0]
-        filled[gappy] = np.where(present, filled[gappy], centre + scores @ factor)
-    return filled

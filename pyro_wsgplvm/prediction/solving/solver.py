@@ -161,14 +161,12 @@ class Solver:
         products = inner_products(self.space, data, values, np.eye(values.shape[1])[None])
         return products[:, 1:, 1:], data.rest + products[:, 0, 0]
 
-    def without_gaps(self, count: int) -> Whitened:
-        """Stand-ins for ``count`` complete spectra. They serve where only the curvature matters."""
-        loadings = self._reduction.loadings
-        return Whitened(loadings, np.zeros((count, loadings.shape[2])), np.zeros(count), np.zeros(count))
-
     def response(self, prior: Gaussian, values: np.ndarray) -> np.ndarray:
         """Return how the solved weights change with each channel, at n values of v: n x C x M."""
-        slopes = residual_and_slopes(self.space, self.without_gaps(len(values)), values, prior.factor)[:, 1:]
+        loadings = self._reduction.loadings
+        nothing = np.zeros(len(values))
+        data = Whitened(loadings, np.zeros((len(values), loadings.shape[2])), nothing, nothing)
+        slopes = residual_and_slopes(self.space, data, values, prior.factor)[:, 1:]
         hessian = slopes @ transposed(slopes) + np.eye(slopes.shape[1])
         gain = prior.factor[:, : self.space.num_components] @ np.linalg.solve(hessian, slopes)
         subspace = self.covariance.subspace

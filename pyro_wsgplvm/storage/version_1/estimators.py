@@ -106,6 +106,5 @@ def _errors(record: Any, labels: Labels, posterior: Posterior) -> WeightErrors:
         centre=targets.mean(0),
         expansion=np.eye(len(labels.unit)),
         bias=np.zeros(len(labels.unit)),
-        usual_gap_inflation=np.ones(len(labels.unit)),
         as_stored_by_version_1=True,
     )
