@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.contrib.gp.kernels import Matern32
 from pyro.infer import (
     MCMC,
     NUTS,
@@ -75,7 +76,8 @@ def test_svi_steps_every_parameter_up_the_bound(options):
     before = [p.detach().clone() for p in learned]
     start = bound(model, guide)
     svi = SVI(model, guide, Adam({"lr": 0.05}), ws.CollapsedELBO())
-    assert svi.evaluate_loss() == -start == svi.step()
+    assert svi.evaluate_loss() == -start
+    assert svi.step() == pytest.approx(-start, rel=1e-14)  # with gradients, torch may sum in another order
     assert all((p != old).any() for p, old in zip(learned, before, strict=True))
     losses = [svi.step() for _ in range(10)]
     assert (np.diff([-start, *losses]) < 0).all()
@@ -119,12 +121,7 @@ def test_trace_elbo_averages_to_the_collapsed_bound(name, options):
     [
         SMOOTH | {"latent_dim": 0},
         {"static": True, "conditions": [1.0, 2, np.nan, 4, 2, np.nan, 3]},
-        SMOOTH
-        | {
-            "wavelength_kernel": [
-                pyro.contrib.gp.kernels.Matern32(1, lengthscale=torch.tensor(s)) for s in (1.0, 2.0, 3.0)
-            ]
-        },
+        SMOOTH | {"wavelength_kernel": [Matern32(1, lengthscale=torch.tensor(s)) for s in (1.0, 2.0, 3.0)]},
     ],
     ids=["CLS-GP", "conditions", "kernel per component"],
 )
