@@ -13,7 +13,6 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
   - Overview and results: overview.md
   - For chemometricians:
       - walkthrough.md
-      - walkthrough.md
       - estimators.md
       - command-line.md
       - files.md
@@ -21,6 +20,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
       - pyro.md
       - priors.md
       - model.md
+      - calibration.md
   - Tutorials:
       - tutorials/README.md
   - Reference:

@@ -182,7 +182,8 @@ class Problem:
         evidence = evidence_of(calibration, self._stream(_read))
         if calibration.errors is None:
             return SpectraLikelihood(evidence, None, self.groups)
-        return SpectraLikelihood(evidence.with_total(), calibration.errors.sharing, self.groups)
+        total = 1.0 if calibration.errors.support.sums_to_one else None
+        return SpectraLikelihood(evidence.with_total(), calibration.errors.sharing, self.groups, total)
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,16 @@ def one_step(rows, channels):
     }
 
 
+def whole_fit(rows, channels):
+    """The default regressor. A tiny fit first, so that imports do not count."""
+    spectra, weights, axis = simulate(rows, channels)
+    ws.WSGPLVMRegressor(latent_dims=[0, 1], max_steps=2).fit(spectra[:20, :20], weights[:20])
+    began = time.perf_counter()
+    ws.WSGPLVMRegressor(wavelengths=axis, random_state=0).fit(spectra, weights)
+    seconds = time.perf_counter() - began
+    return {"case": f"default fit, {rows:,} x {channels:,}", "seconds": seconds, "GB": gigabytes("VmHWM")}
+
+
 def image(side, n_jobs):
     """Memory is that of this process and its workers, without the mapped file's pages."""
     spectra, weights, axis = simulate(200, 200)
@@ -91,6 +101,12 @@ def main():
         (one_step, 100_000, 200),
         (one_step, 10_000, 2000),
         (one_step, 1_000_000, 200),
+        (whole_fit, 200, 200),
+        (whole_fit, 2000, 200),
+        (whole_fit, 20_000, 200),
+        (whole_fit, 200, 2000),
+        (whole_fit, 200, 20_000),
+        (whole_fit, 2000, 2000),
     ]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         lines = [pool.submit(*case).result() for case in cases]

@@ -1,9 +1,7 @@
-"""On Wulfert: outlier flags, pure signals, the latents' meaning, and the default estimator's speed.
+"""On Wulfert: outlier flags, pure signals, and the latents' meaning.
 
 python tests/benchmarks/trust.py --data FOLDER
 """
-
-import time
 
 import numpy as np
 import pandas as pd
@@ -28,16 +26,13 @@ def spoiled(spectra, wavelengths, rng):
     return {"ordinary": spectra} | {name: ws.snv(values) for name, values in cases.items()}
 
 
-def flags_and_speed(data, divisions):
-    rng, lines = np.random.default_rng(0), []
+def flags(data, divisions):
+    rng = np.random.default_rng(0)
+    lines = []
     for train, test in divisions:
-        began = time.perf_counter()
         estimator = ws.WSGPLVMRegressor(wavelengths=data.wavelengths, random_state=0)
         estimator.fit(data.spectra[train], data.weights[train])
-        line = {"seconds to fit": time.perf_counter() - began}
-        many, began = np.tile(data.spectra[test], (100, 1)), time.perf_counter()
-        estimator.predict(many)
-        line["spectra a second"] = len(many) / (time.perf_counter() - began)
+        line = {}
         for name, spectra in spoiled(data.spectra[test], data.wavelengths, rng).items():
             line[f"% flagged, {name}"] = 100 * estimator.diagnose(spectra)["outlier"].mean()
         lines.append(line)
@@ -51,8 +46,8 @@ def pure_signals(data):
     spectra, weights = data.spectra[~pure.any(1)], data.weights[~pure.any(1)]
     estimator = ws.WSGPLVMRegressor(wavelengths=data.wavelengths, random_state=0).fit(spectra, weights)
     signals = {"CLS": np.linalg.lstsq(weights, spectra)[0], "WSGPLVMRegressor": estimator.pure_signals()[0]}
-    for name, static in (("WSGPLVM, 2 latents", False), ("with static=True", True)):
-        model = ws.WSGPLVM(spectra, weights, wavelengths=data.wavelengths, static=static)
+    for name, interactions in (("WSGPLVM", False), ("with interactions=True", True)):
+        model = ws.WSGPLVM(spectra, weights, wavelengths=data.wavelengths, interactions=interactions)
         posterior = ws.fit(model, restarts=1, progress=False)
         signals[f"{name} (latent_dependence {posterior.latent_dependence:.2f})"] = posterior.pure_signals()[0]
     errors = {name: np.sqrt(np.mean((values - measured) ** 2, 1)) for name, values in signals.items()}
@@ -61,21 +56,19 @@ def pure_signals(data):
 
 def temperature(data, divisions):
     """Leave-one-out R^2 of a straight line from the two latents."""
-    truth, lines = data.metadata["temperature"].to_numpy(), []
+    truth = data.metadata["temperature"].to_numpy()
+    lines = []
     for _, test in divisions:
-        began = time.perf_counter()
-        posterior = ws.fit(paper_model("wulfert", data, test), restarts=1, progress=False)
-        seconds = time.perf_counter() - began
+        model = paper_model("wulfert", data, test)
+        posterior = ws.fit(model, restarts=1, procedure="staged", progress=False)
         guess = cross_val_predict(LinearRegression(), posterior.latents, truth, cv=LeaveOneOut())
-        lines.append(
-            {"temperature R^2": 1 - np.mean((guess - truth) ** 2) / truth.var(), "seconds a restart": seconds}
-        )
+        lines.append({"temperature R^2": 1 - np.mean((guess - truth) ** 2) / truth.var()})
     return pd.DataFrame(lines).agg(["mean", "min", "max"]).T.reset_index(names="fit at the paper's sizes")
 
 
 def main():
     data, divisions = splits.load("wulfert", reporting.parser(__doc__).parse_args().data)
-    for table in (flags_and_speed(data, divisions), pure_signals(data), temperature(data, divisions)):
+    for table in (flags(data, divisions), pure_signals(data), temperature(data, divisions)):
         print(reporting.markdown(table), end="\n\n", flush=True)
 
 

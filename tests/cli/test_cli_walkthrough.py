@@ -8,6 +8,8 @@ import pandas as pd
 from lab_tables import QUICK, succeed
 
 PAGE = Path(__file__).parents[2] / "docs/walkthrough.md"
+# For the model that is adapted. A linear one errs more on meat than the second instrument's shift makes it.
+WITH_LATENTS = ["--folds", 2, "--latent-dims", 4, "--max-steps", 10]
 
 
 def test_the_walkthrough(tmp_path, monkeypatch, no_plots):
@@ -19,7 +21,9 @@ def test_the_walkthrough(tmp_path, monkeypatch, no_plots):
             continue
         program, *arguments = shlex.split(block.replace("\\\n", ""))
         assert program == "wsgplvm"
-        quickly = [*QUICK, "--independent"] if arguments[0] == "fit" else []
+        quickly = []
+        if arguments[0] == "fit":
+            quickly = [*(WITH_LATENTS if "--exclude" in arguments else QUICK), "--independent"]
         printed.append(" ".join(succeed(*arguments, *quickly).stdout.split()))
 
     inspected, first_fit, second_fit, validated, _, adapted = printed

@@ -119,6 +119,11 @@ def test_the_posterior_is_the_likelihood_times_the_prior_by_quadrature(posterior
     assert_allclose(found.weights_std[0], spread, rtol=0.05)
 
 
+def test_the_likelihood_refuses_per_cent_where_fractions_were_fitted(posterior):
+    with pytest.raises(ValueError, match="sum to 100, but those that were fitted sum to 1"):
+        posterior.likelihood(X[60:62]).log_prob(torch.tensor(100 * R[60:62]))
+
+
 def test_intervals_hold_for_absent_and_pure_components():
     truth = np.vstack([R[:50], np.repeat([[1, 0, 0], [0, 0.5, 0.5], [0, 0, 1]], 20, 0)])
     assert coverage(calibrated(measured(truth), hide(truth, 50)), truth, slice(50, None)) > 0.88

@@ -16,6 +16,7 @@ from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
 from pyro_wsgplvm.prediction.priors.evidence import ClassEvidence, Evidence
 
 BLOCK_ROWS = 2000  # that share errors; each block keeps a square matrix
+USUAL_TOTALS = (1, 100)  # of fractions and of per cent
 REPLICATING_PLATES = ("_num_predictive_samples", "num_particles_vectorized")  # of Predictive and the ELBOs
 
 
@@ -110,12 +111,20 @@ class SpectraLikelihood:
         elif lines not in (1, rows) or weights.shape[-1] != count:
             by_group = "" if self._groups is None else f", or {self._groups.max() + 1} x {count} by group"
             raise ValueError(f"weights has shape {given}. It needs {rows} x {count}{by_group}.")
-        in_fractions = self._total not in (None, 1) and (weights.sum(-1) - 1).abs().max() < 1e-5
-        if in_fractions:
-            raise ValueError(
-                f"weights sum to 1, but those that were fitted sum to {self._total:g}. Scale them."
-            )
+        self._check_unit(weights.detach().sum(-1))
         return weights.expand(*weights.shape[:-2], rows, count)
+
+    def _check_unit(self, sums: Tensor) -> None:
+        """Refuse fractions for per cent, and the reverse. Other sums may be a sampler's own proposals."""
+        if self._total is None:
+            return
+        for usual in USUAL_TOTALS:
+            is_mistaken = not math.isclose(usual, self._total, rel_tol=0.1)
+            if is_mistaken and (sums / usual - 1).abs().max() < 1e-5:
+                raise ValueError(
+                    f"weights sum to {usual:g}, but those that were fitted sum to {self._total:g}. "
+                    "Scale them."
+                )
 
 
 class _NormalTerms:
