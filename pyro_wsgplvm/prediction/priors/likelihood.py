@@ -35,7 +35,7 @@ class SpectraLikelihood:
     Example:
         >>> def kinetics():
         ...     rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
-        ...     left = torch.exp(-rate * times)
+        ...     left = torch.exp(-rate[..., None] * times)
         ...     likelihood.observe("spectra", torch.stack([left, 1 - left], -1))
     """
 
