@@ -21,7 +21,7 @@ from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import as_finished, exclusive, single_threaded
 from pyro_wsgplvm.prediction.calibration.linear import Candidate, ShapedSpectra, linear_candidate
 from pyro_wsgplvm.prediction.calibration.training import Training
-from pyro_wsgplvm.prediction.calibration.validation import best_shapes, validate
+from pyro_wsgplvm.prediction.calibration.validation import shapes_of_members, validate
 
 TOLERANCE = 1e-5  # nats a step for each entry of the spectra; the accuracy levels off long before
 LINEAR_STEPS = 5  # for a model with two hyperparameters that start near their optimum
@@ -39,7 +39,7 @@ class ModelSpec(NamedTuple):
 
 
 LINEAR = ModelSpec(latent_dim=0, uses_conditions=False)
-# Their errors differ enough that the average of any four is worse than that of all five.
+# Each of these was the most accurate on some development set.
 MIXTURE_SPECS = (
     ModelSpec(latent_dim=1, interactions=True),
     ModelSpec(latent_dim=2, interactions=True),
@@ -126,7 +126,7 @@ def _fit(shaped: list[ShapedSpectra], spec: ModelSpec, max_steps: int) -> Fitted
                 if is_linear:
                     candidate = linear_candidate(shaped)
                 else:
-                    candidate = validate(state.frozen, state.moments, best_shapes(shaped))
+                    candidate = validate(state.frozen, state.moments, shaped)
         except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return None
     if not all(np.isfinite(part).all() for part in candidate.held_out):
@@ -138,7 +138,11 @@ def fit_candidates(
     shaped: list[ShapedSpectra], specs: list[ModelSpec], max_steps: int, n_jobs: int | None, progress: bool
 ) -> list[Fitted]:
     """Fit and validate each model. The largest go first, so that workers finish together."""
-    tasks = [partial(_fit, shaped, spec, max_steps) for spec in reversed(specs)]
+    shapes = dict.fromkeys(specs, shaped)
+    if shaped[0].training.support is not None:
+        nonlinear = [spec for spec in specs if spec.latent_dim or spec.interactions]
+        shapes |= zip(nonlinear, shapes_of_members(shaped, len(nonlinear)), strict=True)
+    tasks = [partial(_fit, shapes[spec], spec, max_steps) for spec in reversed(specs)]
     finished = dict(
         tqdm(as_finished(tasks, n_jobs), "Fitting", len(tasks), unit="model", disable=not progress)
     )

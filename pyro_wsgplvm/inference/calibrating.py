@@ -27,7 +27,7 @@ from pyro_wsgplvm.prediction.calibration.screening import Screened, screen
 from pyro_wsgplvm.prediction.calibration.selection import CrossValidation, calibrate
 from pyro_wsgplvm.prediction.calibration.support import Support
 from pyro_wsgplvm.prediction.calibration.training import Training, composition_groups, labelled_rows
-from pyro_wsgplvm.prediction.calibration.validation import best_shapes, validate
+from pyro_wsgplvm.prediction.calibration.validation import validate
 from pyro_wsgplvm.prediction.ensemble import Known
 from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
 from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
@@ -162,7 +162,7 @@ def _cross_validate(
     if training.support is None or not state.frozen.space.is_linear:
         moments = RowMoments(*(part[state.fitted_rows] for part in state.moments))
         own_latents = None if latents is None else latents.rows(training.positions)
-        candidates.append(validate(state.frozen, moments, best_shapes(screened.shaped), own_latents))
+        candidates.append(validate(state.frozen, moments, screened.shaped, own_latents))
     if training.support is not None:
         candidates.append(linear_candidate(screened.shaped))
     if training.is_library:

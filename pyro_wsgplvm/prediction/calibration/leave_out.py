@@ -69,6 +69,11 @@ class LinearPath:
         leverage = 1 / len(self.weights) + precision @ np.square(along).T + across / self.ridges[:, None]
         return HeldOut(weights, 1 + leverage)
 
+    def responses(self) -> np.ndarray:
+        """Return how each predicted weight changes with each coordinate: J x C x K."""
+        gains = self.spreads / (self.spreads**2 + self.ridges[:, None])
+        return transposed(gains[:, :, None] * self.explained) @ self.axes
+
     def evidence_losses(self) -> np.ndarray:
         """Return the marginal likelihood of each weight given the spectra, as a squared error: J x C.
 

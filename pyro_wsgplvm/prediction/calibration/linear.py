@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_wsgplvm.prediction.calibration.leave_out import HeldOut, LinearPath
-from pyro_wsgplvm.prediction.calibration.shapes import shapes_for
+from pyro_wsgplvm.prediction.calibration.shapes import shapes_for, white_noise
 from pyro_wsgplvm.prediction.calibration.training import Training
 from pyro_wsgplvm.prediction.ensemble import TRUST, Answers, Expert, Member
 from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace, squared_lengths
@@ -41,24 +41,58 @@ class ShapedSpectra:
     subspace: Subspace
     coordinates: np.ndarray  # N x K
     outside: np.ndarray  # N, the squared length outside the subspace
+    noise: np.ndarray  # M, the variance of each measured channel's own noise
     nuggets: np.ndarray  # J, falling
     held_out: HeldOut  # each row's weights without its group, under each nugget
     evidence_losses: np.ndarray  # J x C
+    noise_losses: np.ndarray  # J x C, the squared errors that the channels' own noise alone would cause
 
     @classmethod
     def of(
-        cls, training: Training, subspace: Subspace, coordinates: np.ndarray, outside: np.ndarray
+        cls,
+        training: Training,
+        subspace: Subspace,
+        coordinates: np.ndarray,
+        outside: np.ndarray,
+        noise: np.ndarray,
     ) -> "ShapedSpectra":
         """Cross-validate the linear model of the rows with these coordinates."""
         path = LinearPath(coordinates, training.weights)
-        validation = path.ridges / len(training), path.leave_out(training.groups), path.evidence_losses()
-        return cls(training, subspace, coordinates, outside, *validation)
+        by_channel = subspace.shape.adjoint(path.responses() @ subspace.axes.T)
+        return cls(
+            training,
+            subspace,
+            coordinates,
+            outside,
+            noise,
+            nuggets=path.ridges / len(training),
+            held_out=path.leave_out(training.groups),
+            evidence_losses=path.evidence_losses(),
+            noise_losses=np.square(by_channel) @ noise,
+        )
 
     @classmethod
-    def under(cls, training: Training, shape: NoiseShape) -> "ShapedSpectra":
+    def under(cls, training: Training, shape: NoiseShape, noise: np.ndarray) -> "ShapedSpectra":
         """Map the training spectra, and find their span."""
         subspace = Subspace.spanned_by(training.spectra, shape)
-        return cls.of(training, subspace, *subspace.project(shape.apply(training.spectra)))
+        return cls.of(training, subspace, *subspace.project(shape.apply(training.spectra)), noise)
+
+    @cached_property
+    def held_out_losses(self) -> np.ndarray:
+        """J x T, the mean squared errors out of fold."""
+        training = self.training
+        if training.support is None:
+            return np.square(self.held_out.weights - training.weights).mean(1) + 1e-100
+        return training.losses(self.held_out.weights)
+
+    @cached_property
+    def luck(self) -> np.ndarray:
+        """J x T, at least 1: how many times the held-out loss is smaller than noise alone would allow.
+
+        With about as many rows as channels, the held-out errors all rest on one direction of the spectra,
+        and may be small together by chance.
+        """
+        return np.maximum(self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses, 1)
 
     @cached_property
     def losses(self) -> np.ndarray:
@@ -66,12 +100,8 @@ class ShapedSpectra:
 
         The evidence takes the rows as independent, so it counts less the more of them are replicates.
         """
-        training = self.training
-        if training.support is None:
-            errors = np.square(self.held_out.weights - training.weights).mean(1) + 1e-100
-        else:
-            errors = training.losses(self.held_out.weights)
-        part = EVIDENCE_PART * training.num_groups / len(training)
+        errors = self.held_out_losses * self.luck
+        part = EVIDENCE_PART * self.training.num_groups / len(self.training)
         return errors ** (1 - part) * self.evidence_losses[:, : errors.shape[1]] ** part
 
     @property
@@ -83,7 +113,7 @@ class ShapedSpectra:
     def rows(self, kept: np.ndarray) -> "ShapedSpectra":
         """Keep the rows in this mask, in the same coordinates."""
         return ShapedSpectra.of(
-            self.training.rows(kept), self.subspace, self.coordinates[kept], self.outside[kept]
+            self.training.rows(kept), self.subspace, self.coordinates[kept], self.outside[kept], self.noise
         )
 
     @property
@@ -125,7 +155,8 @@ class ShapedSpectra:
 
 def shaped_spectra(training: Training) -> list[ShapedSpectra]:
     """Return the training spectra under each shape, the white one first."""
-    return [ShapedSpectra.under(training, shape) for shape in shapes_for(training)]
+    noise = white_noise(training)
+    return [ShapedSpectra.under(training, shape, noise) for shape in shapes_for(training)]
 
 
 def linear_candidate(shaped: list[ShapedSpectra]) -> Candidate:

@@ -12,7 +12,9 @@ from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra, shares_of
 from pyro_wsgplvm.prediction.ensemble import TRUST, Member
 
 OPTIMISM_A_LATENT = 2.0  # over the rows; from nested cross-validation on small calibration sets
-MOST_GROUPS = 20  # with more samples, choosing gained under a tenth on the development sets
+MOST_GROUPS = (
+    50  # at 40 samples of the development sets, nested folds still raised the coverage by 1.6 points
+)
 OUTER_FOLDS = 12
 MOST_OPTIMISM = 3.0  # of choosing; a larger ratio is one wild row
 
@@ -22,11 +24,19 @@ def of_latents(member: Member, num_rows: int) -> float:
     return 1 + OPTIMISM_A_LATENT * member.space.latent_dim / num_rows
 
 
-def of_choosing(shaped: list[ShapedSpectra]) -> float:
-    """Return the factor on held-out errors for having chosen the shapes and nuggets by those same errors.
+def of_choosing(shaped: list[ShapedSpectra]) -> np.ndarray:
+    """Return the factors (T) on held-out errors for having chosen the shapes and nuggets by those errors.
 
-    Each outer fold is predicted by the linear model twice: with the choices that the other rows make, and
-    with those that all the rows made. This is the ratio of the errors, at least 1.
+    Each is at least what nested folds find, and at least what the channels' own noise implies.
+    """
+    luck = np.array([own.luck[own.choices, np.arange(len(own.choices))] for own in shaped])
+    return np.maximum(_by_nested_folds(shaped), np.sqrt((_shares(shaped) * luck).sum(0)))
+
+
+def _by_nested_folds(shaped: list[ShapedSpectra]) -> float:
+    """Return the ratio of two errors of the linear model, at least 1.
+
+    Each outer fold is predicted with the choices that the other rows make, and with those of all the rows.
     """
     training = shaped[0].training
     if not 3 < training.num_groups <= MOST_GROUPS:
@@ -54,5 +64,11 @@ def _average(weights: np.ndarray, choosers: list[ShapedSpectra]) -> np.ndarray:
     chosen = np.array(
         [own[chooser.choices, :, targets].T for own, chooser in zip(weights, choosers, strict=True)]
     )
-    losses = np.array([chooser.losses[chooser.choices, targets] for chooser in choosers])
-    return (shares_of(losses, TRUST.power, len(targets))[:, None] * chosen).sum(0)
+    return (_shares(choosers)[:, None] * chosen).sum(0)
+
+
+def _shares(shaped: list[ShapedSpectra]) -> np.ndarray:
+    """Return each shape's share of each target (shapes x T), at that target's nugget."""
+    targets = np.arange(shaped[0].losses.shape[1])
+    losses = np.array([own.losses[own.choices, targets] for own in shaped])
+    return shares_of(losses, TRUST.power, len(targets))

@@ -26,9 +26,7 @@ from pyro_wsgplvm.prediction.solving.row_space import to_array
 from pyro_wsgplvm.prediction.solving.solver import Solver
 from pyro_wsgplvm.temperature import fit_inverse_temperature
 
-# The linear model's best shapes, and its nugget times these, hold the best choice of the others on the
-# development sets. A third shape gained nothing.
-NUM_SHAPES = 2
+# Times the linear model's nugget. These held the best choice of the other models on the development sets.
 NUGGET_FACTORS = np.array([3, 0.3, 0.03, 3e-3, 3e-4])
 CLASS_NUGGETS = 10.0 ** np.arange(1, -7, -1)  # times the residuals' mean square in a channel
 GOOD_MISFIT = 10.0  # times the typical one; a row that fits worse is solved again from further starts
@@ -116,11 +114,18 @@ def _with_nugget(solver: Solver, nugget: float, good_misfit: float = np.inf) -> 
     return replace(solver, covariance=solver.covariance.with_nugget(nugget), good_misfit=good_misfit)
 
 
-def best_shapes(shaped: list[ShapedSpectra]) -> list[ShapedSpectra]:
-    """Return the shapes under which models with latents are tried."""
-    if shaped[0].training.support is None:
-        return shaped[:1]
-    return sorted(shaped, key=lambda own: own.least_loss)[:NUM_SHAPES]
+def shapes_of_members(shaped: list[ShapedSpectra], count: int) -> list[list[ShapedSpectra]]:
+    """Deal the shapes out among that many models with latents, so that their errors differ.
+
+    Each gets one of the linear model's two best shapes, and one of the others. On the development sets that
+    was as accurate as giving every shape to every model, at under a third of the cost.
+    """
+    ranked = sorted(shaped, key=lambda own: own.least_loss)
+    best = ranked[:2]
+    others = ranked[2:]
+    if not others:
+        return [best] * count
+    return [[best[number % 2], others[number % len(others)]] for number in range(count)]
 
 
 def validate(
@@ -131,15 +136,14 @@ def validate(
     Args:
         model: Fitted to the training rows.
         moments: Of those N rows.
-        shaped: From ``best_shapes``.
+        shaped: The shapes to try. Classes take the first alone.
         latents: The moments of those rows' latent prior. None is standard normal.
     """
-    sums = _sums(model, moments, shaped)
     training = shaped[0].training
     known = training.known._replace(latents=latents)
     if training.support is None:
-        return _validate_classes(sums[0], training, known)
-    return _validate_mixtures(sums, training, known)
+        return _validate_classes(_sums(model, moments, shaped[:1])[0], training, known)
+    return _validate_mixtures(_sums(model, moments, shaped), training, known)
 
 
 def _validate_mixtures(all_sums: list[_Sums], training: Training, known: Known) -> Candidate:
