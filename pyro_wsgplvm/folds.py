@@ -24,6 +24,14 @@ def user_groups(groups: ArrayLike, rows: int) -> np.ndarray:
     return pd.factorize(np.where(codes < 0, rows + np.arange(rows), codes))[0]
 
 
+def shared_by_replicates(known: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Fill the NaNs of N x C known values with what is known for other scans of the same sample."""
+    if groups is None:
+        return known
+    table = pd.DataFrame(known)
+    return table.fillna(table.groupby(groups).transform("mean")).to_numpy(copy=True)
+
+
 def assign_folds(
     groups: np.ndarray, num_folds: int, rng: np.random.Generator, strata: np.ndarray | None = None
 ) -> np.ndarray:

@@ -156,6 +156,20 @@ def test_every_name_on_the_api_page_imports_as_it_says_and_has_a_docstring():
         assert documented.__doc__, name
 
 
+@pytest.mark.parametrize(
+    "old_path",
+    [
+        "inference.objective.FitError",
+        "inference.comparison.Comparison",
+        "inference.new_rows.NewRows",
+        "tables.Table",
+        "tables.TableError",
+    ],
+)
+def test_what_the_first_release_documented_without_exporting_imports_from_where_it_was(old_path):
+    assert pkgutil.resolve_name(f"pyro_wsgplvm.{old_path}") is getattr(ws, old_path.rsplit(".")[-1])
+
+
 def test_the_site_moves_links_and_typesets_maths():
     pytest.importorskip("mkdocs")
     hooks = runpy.run_path(str(ROOT / "docs/site_hooks.py"))

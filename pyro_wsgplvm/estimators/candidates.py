@@ -28,6 +28,8 @@ LINEAR_STEPS = 5  # for a model with two hyperparameters that start near their o
 MOST_FEATURES = 300  # components times inducing points; the cost grows with its square
 AMOUNT_SPREAD = 0.5  # of the prior; the labelled amounts span -0.5 to 0.5
 ROWS_PER_LATENT = 5  # with fewer, the latents memorise the rows and the folds cannot see it
+# On nine rows of the development sets, latents gained nothing, and a shift in the spectra misled them.
+FEWEST_ROWS_FOR_LATENTS = 10
 
 
 class ModelSpec(NamedTuple):
@@ -36,6 +38,11 @@ class ModelSpec(NamedTuple):
     latent_dim: int
     interactions: bool = False
     uses_conditions: bool = True
+
+    def has_kernel(self, training: Training) -> bool:
+        """Whether the signals vary with anything: latents, the weights or logged conditions."""
+        has_conditions = self.uses_conditions and training.conditions.size > 0
+        return self.latent_dim > 0 or self.interactions or has_conditions
 
 
 LINEAR = ModelSpec(latent_dim=0, uses_conditions=False)
@@ -70,6 +77,8 @@ def choose_specs(training: Training, latent_dims: Sequence[int] | None) -> list[
         return [LINEAR]
     free_channels = training.spectra.shape[1] - (1 if classes else training.weights.shape[1])
     most = max(0, min(len(training) // ROWS_PER_LATENT, free_channels // 2))
+    if len(training) < FEWEST_ROWS_FOR_LATENTS and not classes:
+        most = 0
     if classes:
         specs = list(CLASS_SPECS)
     elif training.conditions.shape[1]:
@@ -93,14 +102,13 @@ def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
     # More rows support more detail.
     points = max(min(10 + 2 * spec.latent_dim, 20), min(len(training) // 20, 50))
     points = max(4, min(points, MOST_FEATURES // count))
-    has_kernel = spec.latent_dim or spec.interactions or conditions is not None
     model = WSGPLVM(
         training.with_all_channels(training.measured),
         training.weights,
         latent_dim=spec.latent_dim,
         conditions=conditions,
         interactions=spec.interactions,
-        num_latent_inducing=points if has_kernel else None,
+        num_latent_inducing=points if spec.has_kernel(training) else None,
         weight_prior=prior,
         static=True,
     )
@@ -118,7 +126,7 @@ def _fit(shaped: list[ShapedSpectra], spec: ModelSpec, max_steps: int) -> Fitted
     empty_store: dict[str, dict] = {"params": {}, "constraints": {}}
     with exclusive(training.spectra.size), isolated(empty_store, training.seed), torch.enable_grad():
         guide = WSGPLVMGuide(_model(training, spec))
-        is_linear = not guide.model.signals.latent_kernels and training.support is not None
+        is_linear = not spec.has_kernel(training) and training.support is not None
         try:
             staged(Run(guide, min(max_steps, LINEAR_STEPS) if is_linear else max_steps, TOLERANCE), restart=0)
             state = FitState.of(guide)
@@ -139,8 +147,9 @@ def fit_candidates(
 ) -> list[Fitted]:
     """Fit and validate each model. The largest go first, so that workers finish together."""
     shapes = dict.fromkeys(specs, shaped)
-    if shaped[0].training.support is not None:
-        nonlinear = [spec for spec in specs if spec.latent_dim or spec.interactions]
+    training = shaped[0].training
+    if training.support is not None:
+        nonlinear = [spec for spec in specs if spec.has_kernel(training)]
         shapes |= zip(nonlinear, shapes_of_members(shaped, len(nonlinear)), strict=True)
     tasks = [partial(_fit, shapes[spec], spec, max_steps) for spec in reversed(specs)]
     finished = dict(

@@ -17,7 +17,7 @@ from pyro_wsgplvm.estimators.base import EstimatorState, Targets, Unmixer
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import learn_with_gaps
 from pyro_wsgplvm.estimators.priors import under_prior
-from pyro_wsgplvm.folds import user_groups
+from pyro_wsgplvm.folds import shared_by_replicates, user_groups
 from pyro_wsgplvm.model.wsgplvm import Prior
 from pyro_wsgplvm.prediction.calibration.adaptation import adapted
 from pyro_wsgplvm.prediction.calibration.calibrated import WeightErrors
@@ -177,6 +177,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         known = source.per_row("weights", aligned_rows("weights", weights, X), self._targets.names)
         replicates = source.groups(aligned_rows("groups", groups, X))
         if weights is not None:
+            known = shared_by_replicates(known, replicates)
             labels.check_known(known)
         # Under a prior, known weights enter with it, so that the errors are the ones that were measured.
         given = None if weights is None or weight_prior is not None else labels.encode(known)
@@ -186,7 +187,13 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
             results = under_prior(self._errors, labels, found, known, weight_prior, level)
         else:
             mean = labels.decode(found["weights"], known)
-            results = {"mean": mean, "std": np.where(np.isnan(known), labels.unit * found["std"], 0)}
+            std = np.where(np.isnan(known), labels.unit * found["std"], 0)
+            if weights is not None and labels.total is not None and not self._errors.as_stored_by_version_1:
+                # An unknown part of a whole errs by no more than the other unknown ones together.
+                partly_known = ~np.isnan(known).all(1, keepdims=True)
+                others = std.sum(1, keepdims=True) - std
+                std = np.where(partly_known, np.minimum(std, others), std)
+            results = {"mean": mean, "std": std}
             if level is not None:
                 half_width = self._errors.size.half_width(level) * results["std"]
                 results["low"] = np.minimum(np.maximum(mean - half_width, labels.lowest), mean)
@@ -287,7 +294,7 @@ class WSGPLVMRegressor(MultiOutputMixin, RegressorMixin, Unmixer):
         labels = self._targets.labels
         replicates = source.groups(aligned_rows("groups", groups, X))
         found = self._read(X, source, conditions)
-        evidence = Evidence.of(self._errors, found["weights"], found["std"]).with_total()
+        evidence = Evidence.of(self._errors, found["weights"], found["std"]).with_total(exactly=False)
         in_units = evidence.in_units(labels.offset, labels.unit)
         return SpectraLikelihood(
             in_units, self._errors.sharing.in_units(labels.unit), replicates, labels.total

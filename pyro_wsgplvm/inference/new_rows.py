@@ -8,6 +8,7 @@ import numpy as np
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
+from pyro_wsgplvm.folds import shared_by_replicates
 from pyro_wsgplvm.inference import summaries
 from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.memory import require_memory
@@ -109,11 +110,11 @@ class Problem:
             raise ValueError(f"groups {UNCALIBRATED}")
         with state.running():
             priors = _priors(state, len(source), replacements)
+        replicates = source.groups(aligned_rows("groups", groups, spectra))
         if weights is not None:
+            known = shared_by_replicates(known, replicates)
             known = to_array(check_weights(model.spectra.new_tensor(known), priors["r"]))
-        return cls(
-            state, source, known, logged, source.groups(aligned_rows("groups", groups, spectra)), priors
-        )
+        return cls(state, source, known, logged, replicates, priors)
 
     @property
     def _calibration(self) -> Calibration | None:
@@ -183,7 +184,8 @@ class Problem:
         if calibration.errors is None:
             return SpectraLikelihood(evidence, None, self.groups)
         total = 1.0 if calibration.errors.support.sums_to_one else None
-        return SpectraLikelihood(evidence.with_total(), calibration.errors.sharing, self.groups, total)
+        evidence = evidence.with_total(exactly=False)
+        return SpectraLikelihood(evidence, calibration.errors.sharing, self.groups, total)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
@@ -230,10 +231,12 @@ def test_the_units_of_the_spectra_do_not_matter(scale):
     assert rmse(quick().fit(scale * X[TRAIN], R[TRAIN]).predict(scale * X[NEW]), R[NEW]) < 0.015
 
 
-def test_replicates_do_not_narrow_the_intervals():
+@pytest.mark.parametrize("smoothing", [0, 0.8])
+def test_replicates_do_not_narrow_the_intervals(smoothing):
     """Each mixture has a quirk of its own, which its replicates would give away."""
     rng = np.random.default_rng(0)
-    quirks, groups = 0.03 * rng.standard_normal((212, 12)), np.repeat(np.arange(12), 5)
+    quirks = gaussian_filter(0.03 * rng.standard_normal((212, 12)), (0, smoothing))
+    groups = np.repeat(np.arange(12), 5)
     spectra = mix(R[groups], noise=1e-3) + quirks[groups]
     new, truth = mix(R[12:212], noise=1e-3) + quirks[12:], R[12:212]
     jittered = R[groups] + 1e-6 * fractions(60)
@@ -242,7 +245,29 @@ def test_replicates_do_not_narrow_the_intervals():
         low, high = quick(latent_dims=[0]).fit(spectra, y, **options).predict_interval(new)
         return np.mean((low <= truth) & (truth <= high))
 
-    assert min(coverage(R[groups]), coverage(jittered, groups=groups)) > 0.85 > coverage(jittered)
+    assert min(coverage(R[groups]), coverage(jittered, groups=groups)) > 0.85
+    # Replicates that nobody declared do narrow them, unless the quirks pass for the channels' own noise.
+    assert (coverage(jittered) < 0.85) == (smoothing > 0)
+
+
+def test_as_many_rows_as_channels_do_not_flatter_the_intervals():
+    """The held-out errors then rest on one direction of the spectra, and may be small by chance."""
+    signals = np.exp(-0.5 * ((np.linspace(0, 1, 20) - [[0.35], [0.65]]) / 0.12) ** 2)
+    for seed in range(6):
+        truth = fractions(220, 2, seed)
+        spectra = truth @ signals + 0.05 * np.random.default_rng(seed).standard_normal((220, 20))
+        low, high = quick(latent_dims=[0]).fit(spectra[:20], truth[:20]).predict_interval(spectra[20:])
+        assert np.mean((low <= truth[20:]) & (truth[20:] <= high)) > 0.85
+
+
+def test_known_parts_reach_the_other_scans_and_bound_the_remaining_errors(fitted):
+    known = np.array([[30, 30, np.nan], [25, np.nan, np.nan], [np.nan] * 3])
+    spectra = pd.DataFrame(mix([[0.3, 0.3, 0.4]] * 3), columns=NM)
+    mean, std = fitted.predict(spectra, weights=known, groups=["a", "b", "b"], return_std=True)
+    assert_allclose([mean[0], std[0]], [[30, 30, 40], [0, 0, 0]])
+    assert_allclose(mean[1], mean[2])
+    assert mean[2, 0] == 25
+    assert std[1, 1] == pytest.approx(std[1, 2]) and std[1, 1] > 0
 
 
 def test_too_few_rows_to_calibrate_is_said():

@@ -141,6 +141,12 @@ class TestAdapt:
         moved = linear(X[TRAIN], values[TRAIN]).adapt(X[30:35], values[30:35] + 0.5)
         assert np.mean(moved.predict(X[35:]) - values[35:]) == pytest.approx(0.5, abs=0.03)
 
+    def test_the_bias_of_one_part_of_a_whole_is_corrected_in_full(self, clean):
+        shifted = X + 0.05 * (PURE[0] - PURE[1] / 2 - PURE[2] / 2)
+        first_alone = np.where([True, False, False], R[30:50], np.nan)
+        errors = clean.adapt(shifted[30:50], first_alone).predict(shifted[50:]) - R[50:]
+        assert_allclose(errors.mean(0), 0, atol=0.005)
+
     def test_without_values_the_flags_are_reset_but_the_intervals_stay_wide(self, clean):
         gappy = self.SHIFTED[30:36].copy()
         gappy[0, 10:14] = np.nan

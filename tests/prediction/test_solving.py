@@ -10,6 +10,7 @@ import pyro_wsgplvm as ws
 from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
 from pyro_wsgplvm.prediction.calibration.leave_out import LinearPath
 from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra
+from pyro_wsgplvm.prediction.calibration.shapes import white_noise
 from pyro_wsgplvm.prediction.calibration.support import Support
 from pyro_wsgplvm.prediction.calibration.training import Training
 from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
@@ -83,17 +84,39 @@ def test_leaving_a_group_out_is_refitting_the_generative_model_without_it(groups
     spectra = mix(fractions(30), shifts(30))
     unbounded = Support(np.full(2, -np.inf), np.full(2, np.inf), False)
     training = Training.of(spectra, weights, spectra[:, :0], groups, unbounded, seed=0)
-    shaped, choice = ShapedSpectra.under(training, SHAPES[2]), 6
+    shaped, choice = ShapedSpectra.under(training, SHAPES[2], LEVEL), 6
 
     held = groups == groups[3]
     others = training.rows(~held)
-    solver = ShapedSpectra.under(others, SHAPES[2]).solvers(np.array([choice]))[0]
+    solver = ShapedSpectra.under(others, SHAPES[2], LEVEL).solvers(np.array([choice]))[0]
     nugget = shaped.nuggets[choice] * len(training) / len(others)
     solver = Solver(solver.space, solver.loadings, solver.offset, solver.covariance.with_nugget(nugget))
     mode = solver.search(solver.whiten(Batch(spectra[held])), others.composition())
     assert_allclose(shaped.held_out.weights[choice, held], others.composition().at(mode.x), atol=1e-9)
     if held.sum() == 1:  # the misfit takes the composition prior from all the rows
         assert shaped.misfits(choice)[held].mean() == pytest.approx(mode.misfit.mean() / 12, rel=0.1)
+
+
+def test_the_noise_loss_is_the_scatter_that_noise_gives_the_solver():
+    weights = fractions(30)
+    spectra = mix(weights, shifts(30))
+    training = Training.of(spectra, weights, spectra[:, :0], np.arange(30), Support.simplex(3), seed=0)
+    shaped = ShapedSpectra.under(training, SHAPES[2], LEVEL)
+    solver = shaped.solvers(np.array([6]))[0]
+    noise = LEVEL**0.5 * np.random.default_rng(0).standard_normal((20_000, 12))
+    prior = training.composition()
+    solved = prior.at(solver.search(solver.whiten(Batch(noise)), prior).x)
+    assert_allclose(shaped.noise_losses[6], solved.var(0), rtol=0.04)
+
+
+@pytest.mark.parametrize("rows", [20, 60, 300])
+def test_white_noise_is_found_beneath_a_far_larger_drift(rows):
+    rng = np.random.default_rng(0)
+    weights = fractions(rows)
+    spectra = weights @ rng.standard_normal((3, 60)) + 0.01 * rng.standard_normal((rows, 60))
+    spectra += rng.standard_normal((rows, 2)) @ np.cos(np.outer([1, 3], np.linspace(0, np.pi, 60)))
+    training = Training.of(spectra, weights, spectra[:, :0], np.arange(rows), Support.simplex(3), seed=0)
+    assert white_noise(training).mean() ** 0.5 == pytest.approx(0.01, rel=0.2)
 
 
 def test_a_filled_gap_and_its_doubt_are_the_dense_conditional_normal():

@@ -233,7 +233,10 @@ def _recalibrated(
     # The mean of a handful is noisy, so it is taken off only as far as it stands out from that noise.
     noise = variance / count
     bias = mean * np.maximum(1 - noise / (mean**2 + TINY), 0)
-    bias -= bias.mean() * errors.support.sums_to_one
+    bias = np.where(samples > 0, bias, errors.bias)
+    if errors.support.sums_to_one:  # parts without reference values make up for the others, if there are any
+        making_up = (samples == 0) | samples.all()
+        bias -= making_up * bias.sum() / making_up.sum()
     variance = np.where(samples > 0, variance + noise, expected)
 
     errors = replace(errors, as_stored_by_version_1=False)
@@ -245,7 +248,7 @@ def _recalibrated(
     return replace(
         errors,
         size=size,
-        bias=np.where(samples > 0, bias, errors.bias),
+        bias=bias,
         calibrated=errors.calibrated.including(truth),
         sharing=replace(
             errors.sharing,

@@ -12,9 +12,7 @@ from pyro_wsgplvm.prediction.calibration.linear import ShapedSpectra, shares_of
 from pyro_wsgplvm.prediction.ensemble import TRUST, Member
 
 OPTIMISM_A_LATENT = 2.0  # over the rows; from nested cross-validation on small calibration sets
-MOST_GROUPS = (
-    50  # at 40 samples of the development sets, nested folds still raised the coverage by 1.6 points
-)
+MOST_GROUPS = 50  # at 40 samples of the development sets, nested folds still added 1.6 points of coverage
 OUTER_FOLDS = 12
 MOST_OPTIMISM = 3.0  # of choosing; a larger ratio is one wild row
 

@@ -79,7 +79,7 @@ class CutPosterior:
         groups = None if self.rows.groups is None else self.rows.groups[block]
         evidence, correlation = self._evidence.rows(block).shared(self.calibration.errors.sharing, groups)
         known = to_array(self._given[block])
-        return hierarchy.SharedBlock(evidence.given(known), correlation, self.rows.positions[block])
+        return hierarchy.SharedBlock(evidence, correlation, self.rows.positions[block], known)
 
     @cached_property
     def _shares_errors(self) -> bool:
@@ -128,13 +128,14 @@ class CutPosterior:
     def _log_marginal(self) -> Callable[[Distribution], Tensor]:
         """Return the log likelihood of the unknown rows' spectra, as a function of their prior."""
         if self._shares_errors:
-            blocks = [self._shared(block) for block in self._blocks]
+            blocks = [(block, self._shared(block)) for block in self._blocks]
 
             def by_moments(prior: Distribution) -> Tensor:
                 moments = hierarchy.differentiable_moments(prior)
                 if moments is None:  # overflow at a wild draw, whose step is then skipped
                     raise torch.linalg.LinAlgError("the prior's moments are not finite")
-                return torch.stack([block.log_marginal(*moments) for block in blocks]).sum()
+                parts = [own.log_marginal(self._row_prior(prior, block), *moments) for block, own in blocks]
+                return torch.stack(parts).sum()
 
             return by_moments
 

@@ -69,11 +69,14 @@ class Evidence:
         """Select some of the rows."""
         return Evidence(self.whitener[index], self.target[index], self.estimate[index], self.std[index])
 
-    def with_total(self) -> "Evidence":
-        """For fractions under a prior that does not keep their sum: add that it is 1, within an error."""
+    def with_total(self, *, exactly: bool = True) -> "Evidence":
+        """For fractions under a prior that does not keep their sum: add that it is 1.
+
+        Not ``exactly`` is within the error of a weight, which spares a user's sampler a narrow ridge.
+        """
         if self.whitener.shape[1] == self.whitener.shape[2]:
             return self
-        precision = self.informative / self.std.min(1)
+        precision = self.informative / self.std.min(1) * (KNOWN_PRECISION**0.5 if exactly else 1)
         row = np.broadcast_to(precision[:, None, None], (len(self), 1, self.std.shape[1]))
         whitener = np.concatenate([self.whitener, row], 1)
         return replace(self, whitener=whitener, target=np.column_stack([self.target, precision]))
@@ -86,21 +89,12 @@ class Evidence:
         )
 
     def given(self, known: np.ndarray) -> "Evidence":
-        """Add the entries of n x T weights that are not NaN, as very precise measurements."""
-        rows = np.flatnonzero(~np.isnan(known).all(1) & self.informative)
-        if not len(rows):
-            return self
-        own = self.rows(rows)
-        # In whitened coordinates u = whitener (weights - estimate), the known entries read gains u = gaps.
-        precision = ~np.isnan(known[rows]) * KNOWN_PRECISION**0.5 / own.std
-        gains = precision[:, :, None] * np.linalg.pinv(own.whitener)
-        gaps = precision * np.nan_to_num(known[rows] - own.estimate)
-        covariance = np.linalg.inv(transposed(gains) @ gains + np.eye(gains.shape[2]))
-        narrowed = own.narrowed((covariance @ transposed(gains) @ gaps[:, :, None])[:, :, 0], covariance)
-        result = replace(self, whitener=self.whitener.copy(), target=self.target.copy())
-        result.whitener[rows] = narrowed.whitener
-        result.target[rows] = narrowed.target
-        return result
+        """Append the entries of n x T weights that are not NaN, as further and very precise measurements."""
+        columns = ~np.isnan(known).all(0)
+        precision = ~np.isnan(known) * KNOWN_PRECISION**0.5 / np.median(self.std, 0)
+        further = (precision[:, :, None] * np.eye(known.shape[1]))[:, columns]
+        target = np.hstack([self.target, (precision * np.nan_to_num(known))[:, columns]])
+        return replace(self, whitener=np.concatenate([self.whitener, further], 1), target=target)
 
     def narrowed(self, mean: np.ndarray, covariance: np.ndarray) -> "Evidence":
         """Return the evidence if the whitened errors have this mean (n x d) and covariance (n x d x d)."""
@@ -201,6 +195,11 @@ class ClassEvidence:
     def __len__(self) -> int:
         return len(self.logits)
 
+    @property
+    def informative(self) -> np.ndarray:
+        """A mask (n) of the rows whose spectra are not empty."""
+        return np.asarray(self.logits.any(1))
+
     def rows(self, index: Index) -> "ClassEvidence":
         """Select some of the rows."""
         return ClassEvidence(self.logits[index])
@@ -209,7 +208,7 @@ class ClassEvidence:
         """Score S x (1 or n) x C one-hot weights: S x n."""
         return (weights * special.log_softmax(self.logits, 1)).sum(-1)
 
-    def with_total(self) -> "ClassEvidence":
+    def with_total(self, *, exactly: bool = True) -> "ClassEvidence":
         """One-hot weights need no word on their sum."""
         return self
 

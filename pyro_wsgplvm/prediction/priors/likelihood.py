@@ -48,13 +48,13 @@ class SpectraLikelihood:
     ) -> None:
         self._groups = groups
         self._total = total
+        empty = ~evidence.informative[:, None]
         if isinstance(evidence, ClassEvidence):
-            self.estimates = special.softmax(evidence.logits, 1)
+            self.estimates = np.where(empty, np.nan, special.softmax(evidence.logits, 1))
             self.std = np.sqrt(self.estimates * (1 - self.estimates))
             self._terms: _ClassTerms | _NormalTerms = _ClassTerms(evidence, groups)
         else:
             assert sharing is not None
-            empty = ~evidence.informative[:, None]
             self.estimates = np.where(empty, np.nan, evidence.estimate)
             self.std = np.where(empty, np.nan, evidence.std)
             self._terms = _NormalTerms(evidence, sharing, groups)
@@ -167,9 +167,8 @@ class _ClassTerms:
 
     def __init__(self, evidence: ClassEvidence, groups: np.ndarray | None) -> None:
         self.observed = torch.tensor(special.softmax(evidence.logits, 1))
-        self.shares = torch.tensor(
-            np.ones(len(evidence)) if groups is None else 1 / np.bincount(groups)[groups]
-        )
+        scans = 1.0 if groups is None else np.bincount(groups, evidence.informative)[groups].clip(1)
+        self.shares = torch.tensor(evidence.informative / scans)
 
     def __call__(self, weights: Tensor, estimates: Tensor) -> Tensor:
         """From ... x n x C, one-hot or class probabilities, the terms ... x n."""

@@ -1,7 +1,9 @@
 """Bring a row's true prior into a normal approximation of its posterior, by importance weights.
 
 The approximation was found under a stand-in: a normal with the prior's moments. It is first cut to the
-prior's support, and then serves as the proposal. Shapes: S draws, n rows, P entries, X free coordinates.
+prior's support. It then serves as the proposal, or as the start from which ``proposals`` finds a better one.
+
+Shapes: S draws, n rows, P entries, X free coordinates.
 """
 
 from dataclasses import dataclass
@@ -16,12 +18,14 @@ from torch.distributions import Distribution
 from pyro_wsgplvm.model.known import RowPrior
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments
 from pyro_wsgplvm.model.supports import entry_support
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, transposed, truncate
+from pyro_wsgplvm.prediction.priors.proposals import Normals, Proposal, propose
+from pyro_wsgplvm.prediction.solving.gaussian import TINY, Gaussian, transposed, truncate
 from pyro_wsgplvm.prediction.solving.noise import squared_lengths
 from pyro_wsgplvm.prediction.solving.row_space import to_array
 
 DRAW_PAIRS = 256  # antithetic; they give a mean to a few hundredths of a standard deviation
-PROPOSAL_WIDTH = 1.2  # over the approximation's, so that the weights stay bounded in its tails
+TRIAL_PAIRS = 32  # with which a proposal is tried; enough to tell a poor one from a good one
+SCOUT_PRECISION = 0.01  # of the stand-in's, so that the spectrum all but decides alone
 MOMENT_NUMBERS = 2**16  # draws times rows, for a prior whose moments have no closed form
 
 
@@ -92,22 +96,37 @@ class Reweighting:
                 bounds.append(np.where(factor.any(-1), sign * (end - mean), -1.0))
         return np.concatenate(loadings, 1), np.concatenate(bounds, 1)
 
+    def _within_support(self, mode: np.ndarray, precision: np.ndarray) -> Normals:
+        return Normals.of_moments(*truncate(mode, np.linalg.inv(precision), *self._constraints))
+
     @cached_property
-    def _proposal(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (n x X) and a Cholesky factor (n x X x X) of the approximation within the support."""
-        centre, covariance = truncate(self.mode, np.linalg.inv(self.precision), *self._constraints)
-        return centre, torch.linalg.cholesky_ex(torch.from_numpy(covariance))[0].numpy()
+    def _first(self) -> Normals:
+        """The approximation within the support. "Points" are in its standard normal coordinates."""
+        return self._within_support(self.mode, self.precision)
+
+    @cached_property
+    def _proposal(self) -> Proposal:
+        stand_in = self.normal.inverse @ self.normal.factor  # its precision, in the coordinates that matter
+        precision = self.precision - (1 - SCOUT_PRECISION) * stand_in
+        mode = np.linalg.solve(precision, self.precision @ self.mode[:, :, None])[:, :, 0]
+        scout = self._within_support(mode, precision).relative_to(self._first)
+        size = self.mode.shape[1]
+        return propose(
+            lambda points: self._values_and_log_densities(points)[1].T,
+            scout,
+            _fixed_draws(size, self.pairs, self.seed),
+            _fixed_draws(size, TRIAL_PAIRS, self.seed),
+        )
 
     @property
     def root(self) -> np.ndarray:
-        """n x P x X: how the proposal's values move with its standard normal noise."""
-        return self.normal.factor @ self._proposal[1]
+        """n x P x X: how the approximation's values move with its standard normal noise."""
+        return self.normal.factor @ self._first.root @ self._proposal.approximation.root
 
-    def _values_and_log_densities(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From noise (1 or n) x S x X: values (S x n x P) and the unnormalised log posterior (S x n)."""
-        centre, root = self._proposal
+    def _values_and_log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From n x S x X points: values (S x n x P) and the unnormalised log posterior (S x n)."""
         loadings, bounds = self._constraints
-        x = centre[:, None] + noise @ transposed(root)
+        x = self._first.at(points)
         offsets = x - self.mode[:, None]
         deviations = x @ transposed(self.normal.factor)
         values = (self.normal.mean[:, None] + deviations).swapaxes(0, 1)
@@ -124,16 +143,14 @@ class Reweighting:
         return values, np.where(inside & ~np.isnan(log_density), log_density, -np.inf)
 
     @cached_property
-    def _draws(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fixed noise (S x X), the values there, and the log densities."""
-        noise = _fixed_draws(self.mode.shape[1], self.pairs, self.seed)
-        return noise, *self._values_and_log_densities(PROPOSAL_WIDTH * noise[None])
+    def _draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the proposal's points, and the log posterior there."""
+        return self._values_and_log_densities(self._proposal.points)
 
     @property
     def log_ratios(self) -> np.ndarray:
         """S x n: of the posterior to the proposal, less a constant."""
-        noise, _, log_densities = self._draws
-        return log_densities + 0.5 * squared_lengths(noise)[:, None]
+        return self._draws[1] - self._proposal.log_density.T
 
     @cached_property
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,19 +161,21 @@ class Reweighting:
 
     def particles(self) -> Particles:
         """Where the weights degenerate, the particles are those of the approximation itself."""
-        noise, values, log_densities = self._draws
+        values, log_densities = self._draws
         shares, usable = self._shares
         if usable.all():
             return Particles(values, shares)
-        plain = np.exp(0.5 * (1 - PROPOSAL_WIDTH**2) * squared_lengths(noise))[:, None]
+        approximation, points, log_proposal = self._proposal
+        plain = np.exp(approximation.log_density(points) - log_proposal).T + TINY
         plain = plain * (np.isfinite(log_densities) | ~np.isfinite(log_densities).any(0))
         return Particles(values, np.where(usable, shares, plain / plain.sum(0)))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean (n x P) and the covariance (n x P x P)."""
         shares, usable = self._shares
-        mean, covariance = Particles(self._draws[1], shares).moments()
-        mean = np.where(usable[:, None], mean, self.normal.at(self._proposal[0]))
+        mean, covariance = Particles(self._draws[0], shares).moments()
+        centre = self._first.at(self._proposal.approximation.centre[:, None])[:, 0]
+        mean = np.where(usable[:, None], mean, self.normal.at(centre))
         return mean, np.where(usable[:, None, None], covariance, self.root @ transposed(self.root))
 
     def draw(self, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -165,14 +184,14 @@ class Reweighting:
         This is the maximal coupling with the approximation: a draw of that is kept as often as the
         posterior allows, and the others come from where the posterior exceeds it.
         """
-        fixed, _, log_densities = self._draws
+        approximation, fixed, _ = self._proposal
         particles = self.particles()
-        size = fixed.shape[1]
+        points = approximation.at(noise)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            log_scale = special.logsumexp(self.log_ratios, 0) + np.log(PROPOSAL_WIDTH**size / len(fixed))
-            at_particles = log_densities + 0.5 * squared_lengths(PROPOSAL_WIDTH * fixed)[:, None] - log_scale
-            values, densities = self._values_and_log_densities(noise)
-            at_draws = densities + 0.5 * squared_lengths(noise).T - log_scale
+            log_total = special.logsumexp(self.log_ratios, 0) - np.log(fixed.shape[1])
+            at_particles = self._draws[1] - log_total - approximation.log_density(fixed).T
+            values, log_densities = self._values_and_log_densities(points)
+            at_draws = log_densities - log_total - approximation.log_density(points).T
             surplus = particles.shares * (np.nan_to_num(1 - np.exp(-at_particles)).clip(0) + 1e-12)
             kept = np.log(rng.random(at_draws.shape)) < at_draws
         usable = self._shares[1]
