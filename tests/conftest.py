@@ -1,16 +1,9 @@
-import gc
 import os
 
 import pytest
 
 # The problems are tiny, and test workers that each start a thread for every core slow each other down.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector the million objects of the imported libraries, which it would scan often."""
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -97,6 +97,7 @@ def resolves(page, link):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
+@pytest.mark.slow
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert set(run_page(page)) > {"__name__", "__builtins__"}

@@ -40,6 +40,7 @@ def backend(request):
         yield request.param
 
 
+@pytest.mark.slow
 def test_restarts_with_a_custom_prior_agree_with_the_serial_run(backend):
     def prior():
         centre = pyro.sample("centre", dist.Dirichlet(torch.ones(3)))
@@ -52,6 +53,7 @@ def test_restarts_with_a_custom_prior_agree_with_the_serial_run(backend):
     assert parallel.parameters["size"] == pytest.approx(serial.parameters["size"]) != 3
 
 
+@pytest.mark.slow
 def test_model_sizes_and_prediction_chunks_agree_with_the_serial_run(backend, monkeypatch):
     monkeypatch.setattr(streaming, "CHUNKS_A_TASK", 1)
     # A chunk of 72 channels is past the size at which joblib would share it read-only.
@@ -64,6 +66,7 @@ def test_model_sizes_and_prediction_chunks_agree_with_the_serial_run(backend, mo
 
 
 @pytest.mark.parametrize("backend", ["dask", "loky"], indirect=True)
+@pytest.mark.slow
 def test_a_worker_that_dies_loses_no_result(backend, tmp_path):
     died, parent = tmp_path / "died", os.getpid()
 

@@ -20,6 +20,7 @@ X = mix(R, shifts(40))
 
 @pytest.mark.filterwarnings("ignore:.*too few")
 @parametrize_with_checks([ws.WSGPLVMRegressor(**SMALL), ws.WSGPLVMClassifier(**SMALL)])
+@pytest.mark.slow
 def test_estimator_checks(estimator, check):
     check(estimator)
 

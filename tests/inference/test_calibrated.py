@@ -147,6 +147,7 @@ def test_gaps_known_entries_and_empty_rows():
     assert variance[:30, 5:].mean() > variance[:30, :5].mean()
 
 
+@pytest.mark.slow
 def test_a_hierarchy_pools_the_rows_without_forgetting_their_shared_errors():
     """Six batches of ten like samples. Each batch has an error of its own, as the labelled ones show."""
     rng = np.random.default_rng(0)

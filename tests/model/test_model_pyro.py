@@ -268,6 +268,7 @@ def test_other_autoguides_keep_known_rows(family):
     assert_close(r.sum(1), torch.ones(7).double())
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_posterior_of_a_small_problem():
     y = np.array([[2.0, 0.0], [0.0, 2.0], [1.6, 0.4]])
     weights = np.array([[1, 0], [0, 1], [np.nan, np.nan]])

@@ -85,6 +85,7 @@ def test_a_narrow_prior_on_one_part_of_a_whole_is_kept():
     assert_allclose(std[0], expected_std, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_precise_spectra_give_a_skewed_hierarchy_the_posterior_that_known_weights_would():
     rng = np.random.default_rng(0)
     amounts = np.r_[rng.uniform(0.05, 20, 30), rng.lognormal(0, 1.2, 40)][:, None]
@@ -105,6 +106,7 @@ def test_precise_spectra_give_a_skewed_hierarchy_the_posterior_that_known_weight
     assert_allclose([sites["centre"].std(), sites["spread"].std()], std, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_a_normal_hierarchy_with_partly_known_rows_matches_the_dense_formula():
     batch = (np.arange(50) >= 30).astype(int)
     truth = np.array([[2, 2, 2], [3, 2.5, 1.5]])[batch] + np.random.default_rng(0).normal(0, 0.3, (50, 3))

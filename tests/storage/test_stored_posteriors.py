@@ -144,6 +144,7 @@ def test_labels_and_history_are_kept(tmp_path):
     pd.testing.assert_frame_equal(loaded.restarts, posterior.restarts, check_exact=True)
 
 
+@pytest.mark.slow
 def test_results_are_identical_in_a_new_process(tmp_path):
     posterior = briefly(STANDARD["gaps and conditions"]())
     posterior.save(tmp_path / "model")
