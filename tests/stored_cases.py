@@ -2,7 +2,7 @@
 
 To add the files of a format version, run this with the release that writes that version:
 
-    python tests/stored_cases.py tests/storage/version_1
+    python tests/stored_cases.py tests/storage/version_2
 
 Beside each model goes an .npz file of the new rows that it was asked about, and of its answers.
 """
@@ -21,6 +21,7 @@ from small_fits import GRID, fractions, hide, mix, quick_fit, shifts
 
 import pyro_wsgplvm as ws
 
+ASKED = "asked: "
 FITTED = slice(24)
 NEW = slice(24, None)
 FRACTIONS = fractions(30)
@@ -39,21 +40,24 @@ def hierarchical_prior():
     return dist.Dirichlet(strength * centre)
 
 
-HANDWRITTEN = {"posterior_hierarchical": {"weight_prior": hierarchical_prior}}
+HANDWRITTEN = {
+    name: {"weight_prior": hierarchical_prior}
+    for name in ("posterior_hierarchical", "posterior_cut_hierarchy")
+}
 
 
 def with_gaps(spectra):
     return np.where(np.random.default_rng(2).random(spectra.shape) < 0.1, np.nan, spectra)
 
 
-def fit_posterior(truth, gaps=False, **options):
+def fit_posterior(truth, gaps=False, procedure="staged", **options):
     spectra = mix(truth, SHIFTS)[FITTED]
     known = hide(truth[FITTED], 18)
     if gaps:
         spectra = with_gaps(spectra)
         known[18, 0] = truth[18, 0]
     model = ws.WSGPLVM(spectra, known, latent_dim=1, num_latent_inducing=4, **options)
-    return quick_fit(model, restarts=2)
+    return quick_fit(model, restarts=2, procedure=procedure)
 
 
 def fit_with_learned_inducing(truth):
@@ -132,11 +136,35 @@ CASES = {
     "regressor_vector": (BINARY, fit_vector_regressor),
     "classifier_conditions": (CLASSES, fit_classifier),
 }
+# Version 2 can hold these too. Its folder has them, and one of each earlier kind.
+UNEVEN = dist.Dirichlet(torch.tensor([1.0, 1.5, 2.0]))  # processors break the ties of an even one differently
+CASES_2 = {
+    "posterior_calibrated": (
+        FRACTIONS,
+        lambda r: fit_posterior(
+            r, procedure="calibrated", weight_prior=UNEVEN, wavelengths=GRID, interactions=True
+        ),
+    ),
+    "posterior_cut_hierarchy": (
+        FRACTIONS,
+        lambda r: fit_posterior(r, procedure="calibrated", weight_prior=hierarchical_prior),
+    ),
+    "posterior_laboratory": (
+        FRACTIONS,
+        lambda r: fit_posterior(r, weight_prior=UNEVEN, noise_scale=1 + GRID, weights_std=0.01, name="nir"),
+    ),
+    "regressor_adapted": (
+        FRACTIONS,
+        lambda r: fit_regressor(r, latent_dims=[0, 1]).adapt(mix(r, SHIFTS)[:5] + 0.02 * GRID, r[:5]),
+    ),
+    "regressor_library": (CLASSES, fit_regressor),
+    "classifier_conditions": CASES["classifier_conditions"],
+}
 
 
 def questions_for(name):
     """Six new rows: whole, with gaps, partly known, and with one spectrum that no model explains."""
-    truth = CASES[name][0]
+    truth = (CASES | CASES_2)[name][0]
     spectra = mix(truth, SHIFTS, noise=0.4 if name.startswith("classifier") else 0.01)[NEW]
     odd = spectra.copy()
     odd[0, 3] += 0.5
@@ -206,6 +234,14 @@ def classifier_answers(_name, classifier, asked):
     }
 
 
+def recorded(folder, name):
+    """The new rows that a release was asked about, and its answers."""
+    with np.load(folder / f"{name}.npz") as arrays:
+        asked = {key.removeprefix(ASKED): arrays[key] for key in arrays if key.startswith(ASKED)}
+        answers = {key: arrays[key] for key in arrays if not key.startswith(ASKED)}
+    return asked, answers
+
+
 def answers_of(name, fitted, asked):
     """Arrays of floats by name, from public methods alone."""
     ask = {"posterior": posterior_answers, "regressor": regressor_answers, "classifier": classifier_answers}
@@ -216,13 +252,13 @@ def answers_of(name, fitted, asked):
 
 
 def write_all(folder):
-    for name, (truth, fit) in CASES.items():
+    for name, (truth, fit) in CASES_2.items():
         with pyro.get_param_store().scope():
             fitted = fit(truth)
         fitted.save(folder / f"{name}.wsgplvm")
         asked = questions_for(name)
         answers = answers_of(name, fitted, asked)
-        inputs = {f"asked: {key}": value for key, value in asked.items()}
+        inputs = {ASKED + key: value for key, value in asked.items()}
         np.savez_compressed(folder / f"{name}.npz", **inputs, **answers)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_wsgplvm.arrays import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
@@ -78,8 +79,7 @@ class SavedModel:
         if self.estimator.wavelengths is not None:
             given = np.asarray(self.estimator.wavelengths, dtype=float)
             return given.ravel() if given.size == len(self.channels) else None
-        headers = pd.to_numeric(pd.Series(self.channels), errors="coerce").to_numpy(dtype=float)
-        return None if np.isnan(headers).any() or np.array_equal(headers, range(len(headers))) else headers
+        return header_wavelengths(self.channels)
 
     @property
     def used(self) -> np.ndarray:

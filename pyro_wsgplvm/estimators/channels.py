@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_array
 
 from pyro_wsgplvm import preprocessing
-from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
 from pyro_wsgplvm.model.data import check_wavelengths
 from pyro_wsgplvm.prediction.streaming import SpectraSource
 
@@ -23,11 +23,6 @@ def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
     return check_array(
         X, dtype=None if plain else np.float64, ensure_all_finite=False, input_name="X", **options
     )
-
-
-def _are_wavelengths(columns: pd.Index) -> bool:
-    numbers = pd.to_numeric(columns, errors="coerce")
-    return bool(numbers.notna().all()) and sorted(numbers) != list(range(len(columns)))
 
 
 @dataclass(frozen=True)
@@ -70,7 +65,11 @@ class Channels:
     def source(self, X: ArrayLike, owner: str) -> SpectraSource:
         """New spectra, in the fitted order of channels."""
         names = self.names
-        if isinstance(X, pd.DataFrame) and names == list(range(len(names))) and _are_wavelengths(X.columns):
+        if (
+            isinstance(X, pd.DataFrame)
+            and names == list(range(len(names)))
+            and header_wavelengths(X.columns) is not None
+        ):
             has_axis = self.wavelengths is not None and self.wavelengths.shape[1] == 1
             names = self.wavelengths[:, 0].tolist() if self.wavelengths is not None and has_axis else names
         X = _checked(aligned_columns("X", X, names), allow_nd=True)

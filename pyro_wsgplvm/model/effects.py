@@ -3,6 +3,7 @@
 import atexit
 import copy
 import functools
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec
@@ -34,8 +35,8 @@ def uninterrupted(build: Callable[Arguments, None]) -> Callable[Arguments, None]
 @atexit.register
 def _let_the_last_turn_finish() -> None:
     """A daemon thread that waited for a fit resumes as the program ends, and torch would abort with it."""
-    if PYRO_LOCK.acquire(timeout=EXIT_PATIENCE):
-        PYRO_LOCK.release()
+    if not PYRO_LOCK.acquire(blocking=False) and PYRO_LOCK.acquire(timeout=EXIT_PATIENCE):
+        time.sleep(EXIT_PATIENCE / 20)  # in which that thread frees its tensors
 
 
 class _Isolation(BlockMessenger):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
 from pyro_wsgplvm.metrics import matched_to
 
 from ._style import component_names
@@ -43,10 +43,8 @@ def positions(wavelengths: ArrayLike | None, headers: Sequence[Any]) -> tuple[np
     """Where the M channels lie, and whether those are wavelengths and not merely counts."""
     count = len(headers)
     if wavelengths is None:
-        numbers = np.asarray(pd.to_numeric(pd.Series(list(headers)), errors="coerce"), dtype=float)
-        if np.isnan(numbers).any() or np.array_equal(numbers, np.arange(count)):
-            return np.arange(count) + 1.0, False
-        return numbers, True
+        numbers = header_wavelengths(headers)
+        return (np.arange(count) + 1.0, False) if numbers is None else (numbers, True)
     given = as_matrix("wavelengths", wavelengths, column_ok=True)
     if given.shape != (count, 1):
         raise ValueError(f"wavelengths has shape {given.shape}. Give one for each of the {count} channels.")

@@ -68,6 +68,11 @@ def test_extrapolation_is_measured():
     assert np.mean((low <= R[R[:, 0] > 0.6]) & (high >= R[R[:, 0] > 0.6])) > 0.9
 
 
+def test_rows_that_share_a_start_get_the_results_that_they_get_alone(fitted):
+    many = fitted.predict(np.tile(X[60:70], (30, 1)))
+    assert_allclose(many[-10:], fitted.predict(X[60:70]), atol=1e-6)
+
+
 def test_a_row_does_not_depend_on_its_batch(fitted):
     batch = X[60:70].copy()
     batch[3, :4] = batch[5, 7] = np.nan

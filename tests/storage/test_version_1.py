@@ -6,12 +6,11 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from stored_cases import CASES, COMPONENTS, HANDWRITTEN, answers_of
+from stored_cases import CASES, COMPONENTS, HANDWRITTEN, answers_of, recorded
 
 import pyro_wsgplvm as ws
 
 FOLDER = Path(__file__).parent / "version_1"
-ASKED = "asked: "
 ONE_MODEL = ("regressor_conditions", "regressor_gaps", "regressor_vector")
 
 
@@ -39,14 +38,6 @@ def load(name):
     return ws.load(FOLDER / f"{name}.wsgplvm", **HANDWRITTEN.get(name, {}))
 
 
-def recorded(name):
-    """The new rows that the release was asked about, and its answers."""
-    with np.load(FOLDER / f"{name}.npz") as arrays:
-        asked = {key.removeprefix(ASKED): arrays[key] for key in arrays if key.startswith(ASKED)}
-        answers = {key: arrays[key] for key in arrays if not key.startswith(ASKED)}
-    return asked, answers
-
-
 def assert_only_rounding_widened(key, found, expected):
     """With one model, the release took a rounding error for disagreement, and widened some spreads by chance.
 
@@ -63,7 +54,7 @@ def assert_only_rounding_widened(key, found, expected):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_results_are_those_of_the_first_release(name, axes_of_the_recording):
-    asked, expected = recorded(name)
+    asked, expected = recorded(FOLDER, name)
     found = answers_of(name, load(name), asked)
     assert found.keys() == expected.keys()
     for key, values in expected.items():
@@ -96,7 +87,7 @@ def test_names_notes_and_history_are_kept():
     "name", ["posterior_learned_inducing", "regressor_fractions", "classifier_conditions"]
 )
 def test_saving_again_in_the_latest_version_changes_no_result(name, tmp_path):
-    asked, _ = recorded(name)
+    asked, _ = recorded(FOLDER, name)
     fitted = load(name)
     fitted.save(tmp_path / "model")
     found = answers_of(name, ws.load(tmp_path / "model"), asked)

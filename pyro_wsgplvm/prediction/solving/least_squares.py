@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, Index, diagonals, rows_of, transposed
 from pyro_wsgplvm.prediction.solving.row_space import RowSpace
 
@@ -73,7 +74,28 @@ class _Quadratic(NamedTuple):
 
     @classmethod
     def at(cls, space: RowSpace, data: Whitened, prior: Gaussian, x: np.ndarray) -> "_Quadratic":
-        products = inner_products(space, data, prior.at(x), prior.factor)
+        return cls._of(inner_products(space, data, prior.at(x), prior.factor), x)
+
+    @classmethod
+    def at_starts(cls, space: RowSpace, data: Whitened, prior: Gaussian, x: np.ndarray) -> "_Quadratic":
+        """As ``at``. Many rows start from a few anchors, at each of which the slopes are needed only once."""
+        all_alike = len(data.loadings) == len(prior.mean) == len(prior.factor) == 1
+        if len(x) <= BLOCK_ROWS or not all_alike:
+            return cls.at(space, data, prior, x)
+        start_of_row = replicate_groups(x)
+        first_rows = np.unique(start_of_row, return_index=True)[1]
+        if 2 * len(first_rows) > len(x):
+            return cls.at(space, data, prior, x)
+        no_spectra = data._replace(target=np.zeros((len(first_rows), data.target.shape[1])))
+        vectors = residual_and_slopes(space, no_spectra, prior.at(x[first_rows]), prior.factor)
+        products = (vectors @ transposed(vectors.copy()))[start_of_row]
+        residuals = data.target + vectors[start_of_row, 0]
+        products[:, 0, 0] = np.square(residuals).sum(1)
+        products[:, 0, 1:] = (vectors[start_of_row, 1:] @ residuals[:, :, None])[:, :, 0]
+        return cls._of(products, x)
+
+    @classmethod
+    def _of(cls, products: np.ndarray, x: np.ndarray) -> "_Quadratic":
         hessian = products[:, 1:, 1:]
         diagonal = diagonals(hessian)
         diagonal += 1 + ROUNDING_DAMPING * diagonal
@@ -88,7 +110,7 @@ def descend(
     A step that promises less log density than ``tolerance`` is a row's last, and is taken unchecked.
     """
     x = x.copy()
-    cost, downhill, hessian = _Quadratic.at(space, data, prior, x)
+    cost, downhill, hessian = _Quadratic.at_starts(space, data, prior, x)
     damping = np.zeros_like(cost)
     identity = np.eye(x.shape[1])
     active = np.arange(len(x))
