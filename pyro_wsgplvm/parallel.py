@@ -79,6 +79,7 @@ def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> It
 
 
 def _streamed(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[tuple[int, Result]]:
+    """Yield numbered results as they come. If a worker dies, the unfinished tasks start again."""
     waiting = dict.fromkeys(range(len(tasks)))
     for attempt in range(1, ATTEMPTS + 1):
         calls = (joblib.delayed(_numbered)(number, tasks[number]) for number in list(waiting))

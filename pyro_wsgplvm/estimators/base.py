@@ -204,6 +204,7 @@ class Unmixer(BaseEstimator):
         seed: int,
         labels: np.ndarray | None = None,
     ) -> Training:
+        """Return the labelled rows for calibration, or refuse if they are too few. See ``Training.of``."""
         labelled = labelled_rows(spectra, weights)
         if len(labelled) < FEWEST_ROWS:
             raise ValueError(f"y has known values for {len(labelled)} spectra. Give at least {FEWEST_ROWS}.")
@@ -229,6 +230,7 @@ class Unmixer(BaseEstimator):
         return self.state_.channels.source(X, type(self).__name__)
 
     def _logged(self, X: ArrayLike, source: SpectraSource, conditions: ArrayLike | None) -> np.ndarray:
+        """Return the n x K conditions of new rows, in the fitted order, NaN where not logged."""
         return source.per_row("conditions", aligned_rows("conditions", conditions, X), self.conditions_)
 
     def _read(
@@ -249,6 +251,7 @@ class Unmixer(BaseEstimator):
         return stream(work, source, weights, logged, n_jobs=self.n_jobs, progress=self.progress)
 
     def _diagnosis(self, X: ArrayLike, found: Arrays, **further: np.ndarray) -> pd.DataFrame:
+        """Lay Q and T^2 beside their limits, with any ``further`` columns. NaN counts as an outlier."""
         limits = self.state_.calibration
         table = {"q": found["q"], "q_limit": limits.q_limit, "t2": found["t2"], "t2_limit": limits.t2_limit}
         usual = (found["q"] <= limits.q_limit) & (found["t2"] <= limits.t2_limit)

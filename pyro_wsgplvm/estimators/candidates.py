@@ -92,6 +92,7 @@ def choose_specs(training: Training, latent_dims: Sequence[int] | None) -> list[
 
 
 def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
+    """Build a Pyro model of the labelled rows, with independent channels. The noise does the smoothing."""
     count = training.weights.shape[1]
     prior = None
     if training.support is None:

@@ -130,6 +130,7 @@ class Export:
         return guide.process({site.name: draws[site.name][number] for site in guide.extras.sites})
 
     def _fitted_spectra(self, draws: Draws, wanted: Groups) -> dict[str, Draws]:
+        """Draw the signals for each draw of the rows, and give replicated spectra and log likelihoods."""
         guide = self.state.guide
         observed = self._model.spectra
         inputs = kernel_inputs(self._model, draws)

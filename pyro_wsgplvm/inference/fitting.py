@@ -57,6 +57,7 @@ class _Job:
     resumed: bool
 
     def __call__(self, restart: int, seed: int) -> tuple[_Restart, FitState | None]:
+        """Run one restart on a copy of the guide. Its state is None if it failed."""
         with (
             exclusive(self.guide.model.spectra.numel()),
             isolated(copy_of_store(self.store), seed),
@@ -187,6 +188,7 @@ def _show(bar: tqdm, stage: str, bound: float) -> None:
 
 
 def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, _Restart], FitState | None]:
+    """Run the restarts, and keep the state of the best alone. A tie goes to the lowest number."""
     finished: dict[int, _Restart] = {}
     best = None
     try:
@@ -205,6 +207,7 @@ def _gather(tasks: list[Any], n_jobs: int | None, bar: tqdm) -> tuple[dict[int, 
 
 
 def _report(finished: dict[int, _Restart], best: FitState | None) -> None:
+    """Raise if every restart failed. Warn if some did, or if the best has not converged."""
     failures = "; ".join(
         f"restart {n}: {restart.failure}" for n, restart in finished.items() if restart.failure
     )
@@ -225,6 +228,7 @@ def _history(finished: dict[int, _Restart]) -> pd.DataFrame:
 
 
 def _summary(finished: dict[int, _Restart], best: FitState) -> pd.DataFrame:
+    """Tabulate the restarts, each with the RMS distance of its unknown weights from the best one's."""
     unknown = best.guide.model.weights.isnan().cpu().numpy()
 
     def distance(weights: np.ndarray | None) -> float:

@@ -254,6 +254,7 @@ def _observed(frozen: FrozenModel, spectra: np.ndarray) -> np.ndarray:
 def _summarise(
     reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
 ) -> Arrays:
+    """Return a chunk's reading, with the means and spreads of its free entries, and its residuals."""
     known = Known(weights, conditions)
     with single_threaded():
         mean, covariance, misfit = reader.solve(spectra, known, index)
@@ -271,6 +272,7 @@ def _summarise(
 def _reconstruct(
     reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
 ) -> Arrays:
+    """Return the ``mean`` and ``variance`` (n x M) of a chunk's fitted spectra, the noise included."""
     frozen = reader.frozen
     with single_threaded():
         mean, covariance, misfit = reader.solve(spectra, Known(weights, conditions), index)
@@ -283,6 +285,7 @@ def _reconstruct(
 
 
 def _priors(state: FitState, rows: int, replacements: dict[str, Prior | None]) -> dict[str, Distribution]:
+    """Return the new rows' prior for each site: the user's replacement, or else the fitted one."""
     guide = state.guide
     model = guide.model
     priors = dict(at_medians(guide, model.priors))

@@ -98,6 +98,7 @@ def free_inputs(model: WSGPLVM, latents: ArrayLike | None, conditions: ArrayLike
 
 
 def _locations(frozen: FrozenModel, wavelengths: ArrayLike | None) -> Tensor | None:
+    """Check the wavelengths at which a user wants the signals. None stands for the fitted channels."""
     if wavelengths is None:
         return None
     basis = frozen.process.wavelength

@@ -116,6 +116,7 @@ def _explained_variation(scores: pd.DataFrame) -> Verdict:
 
 
 def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
+    """Say who was more accurate. A win must be beyond chance, and large enough to matter."""
     both = scores[["rmse", "rival_rmse"]]
     ratio = both.max(axis=1) / both.min(axis=1)
     clear = scores["difference_is_clear"] & (ratio > TIED_RATIO)
@@ -145,6 +146,7 @@ def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
 
 
 def _against_calibration(scores: pd.DataFrame, expected: pd.DataFrame | None) -> Verdict:
+    """Say whether new samples' errors exceed those that cross-validation led one to expect, by an F test."""
     if expected is None or expected.loc[scores.index].isna().any(axis=None):
         errors = joined(f"{figure(rmse)} for {name}" for name, rmse in scores["rmse"].items())
         return Verdict(f"The typical error (RMSEP) was {errors}.", "", True)
@@ -195,6 +197,7 @@ def _without_doubted_rows(study: Study) -> str:
 
 
 def _intervals(scores: pd.DataFrame) -> Verdict:
+    """Say whether the intervals held. A shortfall is a failure only if chance cannot explain it."""
     inside = scores["inside"].sum()
     count = scores["count"].sum()
     coverage = scores["inside"] / scores["count"]
@@ -220,6 +223,7 @@ def _intervals(scores: pd.DataFrame) -> Verdict:
 
 
 def _class_accuracy(trial: Trial) -> Verdict:
+    """Compare the share of right classes with the rival's, and with always naming the commonest."""
     hits = trial.class_hits
     right = int(hits["right"].sum())
     tally = f"{right} of {len(hits)} spectra ({right / len(hits):.0%}) got the right class"

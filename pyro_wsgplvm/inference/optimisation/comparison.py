@@ -182,6 +182,7 @@ def compare_inference(
 
 
 def _tabulate(runs: dict[str, _Result], variances: dict[str, float]) -> Comparison:
+    """Gather each method's best run, with its weights' RMS distance from the collapsed run's."""
     reference = runs["collapsed"].posterior
     unknowns = max(int(reference.model.weights.isnan().sum()), 1)
     lines = {

@@ -41,6 +41,7 @@ def unpack(tree: Tree, **handwritten: Any) -> Unmixer:
 
 
 def _state_of(tree: Tree) -> EstimatorState:
+    """Rebuild an estimator's state from its checked tree, whose keys are the first release's field names."""
     ensemble = tree["ensemble"]["fields"]
     stored = ensemble["channels"]["fields"]
     channels = Channels(stored["names"], stored["wavelengths"], stored["kept"], None, stored["snv"])
@@ -70,6 +71,7 @@ def _state_of(tree: Tree) -> EstimatorState:
 
 
 def _member(record: Tree, model: FrozenModel) -> Member:
+    """A stored model had one residual covariance, so it becomes a member with a single white expert."""
     stored = record["covariance"]["fields"]
     factor = to_array(stored["factor"])[:, model.seen]
     loadings = model.loadings[:, model.seen]
@@ -91,6 +93,7 @@ def _member(record: Tree, model: FrozenModel) -> Member:
 
 
 def _errors(record: Any, labels: Labels, posterior: Posterior) -> WeightErrors:
+    """Errors were stored in y's units, and without correlations, which get their assumed values."""
     stored = record["errors"]["fields"]
     coefficients = stored["coefficients"] / labels.unit[:, None] ** 2
     size = ErrorModel(

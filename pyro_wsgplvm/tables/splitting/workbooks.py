@@ -48,6 +48,7 @@ def _load(data: bytes, *, results: bool) -> Any:
 
 
 def _read_sheets(source: str, data: bytes, wanted: str | int | None, notes: list[str]) -> list[Grid]:
+    """Return a grid for the ``wanted`` sheet, or for every visible one that has any cell."""
     sheets = _load(data, results=True).worksheets
     if wanted is None:
         chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
