@@ -1,4 +1,19 @@
-"""The data term of Titsias's bound: E[log p(Y | r, h, u)] - KL(q(u) || p(u))."""
+"""The data term of Titsias's bound: E[log p(Y | r, h, u)] - KL(q(u) || p(u)).
+
+This is the paper's collapsed bound without log p(R) and the KL terms of q(R*) and q(H), which
+``model/elbo.py`` adds. Here u is whitened, so the paper's K_VV is I, its xi_1 is the projection P, and
+its xi_2 is B (x) W^T W (see ``Statistics``). For complete spectra, and with m for the mean of the best q(u):
+
+| in the paper | here |
+|---|---|
+| xi_1^T (xi_2 / sigma^2 + K_VV)^-1 xi_1 / (2 sigma^4) | ``explained`` / (2 sigma^2) - m^T m / 2 |
+| (log det K_VV - log det(xi_2 / sigma^2 + K_VV)) / 2 | -``half_log_det`` |
+| -(xi_0 - tr(K_VV^-1 xi_2)) / (2 sigma^2) | -``_trace_correction`` / (2 sigma^2) |
+| -sum y^2 / (2 sigma^2) | -``sum_of_squares`` / (2 sigma^2) |
+| -N M log(2 pi sigma^2) / 2 | -``normaliser`` / 2, which counts the unlabelled rows too |
+
+``log_relative_noise`` is not in the paper. It is the Jacobian of levelling, and 0 without a noise scale.
+"""
 
 import math
 from typing import Any
@@ -36,7 +51,7 @@ def data_term(process: Process, statistics: Statistics, q: InducingPosterior | N
 
 
 def _expected_log_likelihood(process: Process, statistics: Statistics, u: Tensor) -> Tensor:
-    """Return E[log p(Y | f)] over the rows' q and over p(f | u)."""
+    """Return E[log p(Y | f)] over q(r), q(h) and p(f | u), at one value of u (D x L, or flat)."""
     u = u.reshape(process.inducing_shape)
     explained = (u * (2 * statistics.projection - curvature_times(process, statistics, u))).sum()
     squared_error = statistics.sum_of_squares - explained + _trace_correction(process, statistics)
@@ -46,7 +61,10 @@ def _expected_log_likelihood(process: Process, statistics: Statistics, u: Tensor
 
 
 def _trace_correction(process: Process, statistics: Statistics) -> Tensor:
-    """Return the levelled variance that the inducing values do not carry, summed over observed entries."""
+    """Return the levelled variance that the inducing values do not carry, summed over observed entries.
+
+    It is the paper's xi_0 - tr(K_VV^-1 xi_2).
+    """
     basis = process.wavelength
     channels = basis.level(basis.level(torch.stack([basis.prior_variance, basis.explained_variance])))
     sums = statistics.gaps or statistics
@@ -72,7 +90,10 @@ def _signal_spread(process: Process, statistics: Statistics, q: InducingPosterio
 
 
 def _independent_data_term(process: Process, statistics: Statistics) -> Tensor:
-    """Each channel is a Bayesian linear regression of its own, on the rows in which it is observed."""
+    """Return the data term at the best q(u), for a model without a wavelength kernel.
+
+    Each channel is then a Bayesian linear regression on z, over the rows in which it is observed.
+    """
     gaps = statistics.gaps
     sums = gaps or statistics
     if gaps is None:

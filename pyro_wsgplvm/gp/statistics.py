@@ -19,7 +19,11 @@ FEWEST_CHUNK_ROWS = 16  # with fewer, the overhead of a chunk outweighs its work
 
 
 class RowMoments(NamedTuple):
-    """All that the bound needs of q(r) and q(h)."""
+    """All that the bound needs of q(r) and q(h).
+
+    In the paper's symbols, the fields are mu^r, mu^r mu^r^T + Sigma^r, mu^h and the diagonal of Sigma^h.
+    The last two also cover the latent kernel's other inputs. A known value has no variance.
+    """
 
     weight_mean: Tensor  # n x C
     weight_second: Tensor  # n x C x C, E[r r^T]
@@ -29,7 +33,13 @@ class RowMoments(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
-    """Sums over rows of levelled spectra y, with z = r (x) phi(h). Use + and - to join or drop rows."""
+    """Sums over rows of levelled spectra y, with z = r (x) phi(h). Use + and - to join or drop rows.
+
+    phi(h) and W (M x L) are the whitened features of the latent and the wavelength kernel, and (x) is the
+    Kronecker product. For complete spectra and shared kernels, the paper's statistics are these: xi_1,
+    whitened by K_VV, is ``projection``; xi_2, whitened, is ``gram`` (x) W^T W; and xi_0 is the sum of
+    ``prior_variance`` times the sum of the wavelength kernel's variances at the channels.
+    """
 
     gram: Tensor  # B = sum E[z z^T] over the rows that are not empty, D x D
     projection: Tensor  # P = sum E[z] y^T W, D x L

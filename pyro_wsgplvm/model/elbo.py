@@ -1,4 +1,8 @@
-"""The ELBO with q(u) at its optimum, and the likelihood's expectation in closed form."""
+"""The ELBO with q(u) at its optimum, and the likelihood's expectation in closed form.
+
+``_Estimate._collapsed_bound`` assembles the paper's bound. ``gp/bound.py`` has the terms in xi_0, xi_1
+and xi_2, and ``row_divergence`` the two KL terms and log p(R).
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -69,6 +73,7 @@ class CollapsedELBO(ELBO):
         return traces.trace_both(model, guide, args, kwargs)
 
     def _estimates(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator["_Estimate"]:
+        """Run the model and the guide once for each particle, and yield the bound of each run."""
         for model_trace, guide_trace in self._get_traces(model, guide, args, kwargs):
             yield _Estimate(traces.Program(model_trace, guide_trace), self.num_draws)
 
@@ -86,7 +91,7 @@ class _Estimate:
         self.bound = sum(terms[1:], terms[0])
 
     def _collapsed_bound(self, unmixing: traces.Unmixing) -> Tensor:
-        """Return the terms of one WSGPLVM's own sites."""
+        """Return the paper's collapsed bound for one WSGPLVM, without the sites that a user added."""
         likelihood = unmixing.likelihood
         rows = unmixing.rows()
         moments, method = row_moments(likelihood.model, rows, self.num_draws, torch.float64)
@@ -145,7 +150,11 @@ class _Estimate:
 
 
 def row_divergence(q: Pinned | Tensor, prior: RowPrior, num_draws: int) -> tuple[Tensor, str]:
-    """Return E_q[log q - log p] for each row, and how it was found."""
+    """Return E_q[log q - log p] for each of n rows, and whether it is analytic or a Monte Carlo mean.
+
+    For an unknown row that is KL(q || p). For a known one it is -log p(value), so the weights' site gives
+    both the paper's KL(q(R*) || p(R*)) and its -log p(R). ``q`` is a tensor if the site is observed.
+    """
     if isinstance(q, Tensor):
         return -prior.log_prob(q), ANALYTIC
     try:

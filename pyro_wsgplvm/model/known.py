@@ -41,7 +41,10 @@ def fill(value: Tensor, given: Tensor, *, simplex: bool) -> Tensor:
 
 
 class RowDistribution(TorchDistribution):
-    """A distribution over n rows, built on ``base``, whose draws hold the known entries."""
+    """A distribution over n rows, built on ``base``, whose draws hold the known entries.
+
+    ``given`` has those entries (n x C for the weights), and NaN where an entry is unknown.
+    """
 
     arg_constraints: dict[str, Any] = {}
     base: Any
@@ -105,9 +108,16 @@ class _RepeatedRows(ExpandedDistribution):
 
 
 class RowPrior(RowDistribution):
-    """The prior of the rows ``index`` (None: all). ``base`` may be shared, or cover all N rows.
+    """The prior of a site with a value for each row, such as the weights, some of which may be known.
 
-    ``all_given`` is ``given`` for all N rows. ``minibatch`` says that the index changes between calls.
+    Known and unknown rows share one site: the paper's R and R* are both ``r``.
+
+    Args:
+        base: The prior of one row. It may be shared, or cover all N rows.
+        given: The known entries of the n rows in use (n x C for the weights), NaN where unknown.
+        index: The positions of those rows. None is all.
+        all_given: ``given`` for all N rows.
+        minibatch: Whether the index changes between calls.
     """
 
     def __init__(

@@ -13,7 +13,10 @@ from pyro_wsgplvm.model.supports import entrywise
 
 
 class Pinned(RowDistribution):
-    """Any family, provided that each row is wholly known or wholly unknown."""
+    """A variational distribution ``base`` over n rows, whose known entries are fixed at ``given``.
+
+    This class serves any family, provided that each row is wholly known or wholly unknown.
+    """
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = torch.where(self.known, self._inside(), value)

@@ -81,7 +81,7 @@ def require_independent(value: Tensor, of: Collection[str], what: str) -> None:
 
 @dataclass(frozen=True)
 class Unmixing:
-    """The own sites of one WSGPLVM in a program, by their plain names.
+    """One WSGPLVM's sample sites in a traced run of a model and its guide, by their unprefixed names.
 
     A program holds several if each runs in a ``pyro.contrib.autoname.scope``, which prefixes the names.
     """

@@ -150,7 +150,8 @@ class WSGPLVM(AnnouncedModule):
         plate, index = self.plate(rows, subsample_size)
         priors = self._row_priors(index, minibatch=index is not None and rows is None)
         values = {}
-        # The pure signals, as their whitened values at the inducing points.
+        # The pure signals, as their whitened values at the inducing points: the paper's u is
+        # chol(K_VV) times these. The signals f themselves are integrated out, and have no site.
         values["u"] = pyro.sample("u", standard_normal(process.inducing_shape, self.spectra))
         with plate, HonourFixedValues():
             if "h" in priors:
@@ -194,7 +195,10 @@ class WSGPLVM(AnnouncedModule):
         return self.weights.masked_fill(self.weights_std > 0, torch.nan)
 
     def priors(self) -> dict[str, Distribution]:
-        """Return the prior of each of those sites. This runs any sample statements in users' callables."""
+        """Return the priors of ``h``, ``conditions`` and ``r``, for those sites that the model has.
+
+        This runs any sample statements in users' callables.
+        """
         priors: dict[str, Distribution] = {}
         if self.latent_prior is not None:
             priors["h"] = as_row_prior("latent_prior", _called(self.latent_prior), self.given("h"))

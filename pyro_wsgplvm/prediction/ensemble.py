@@ -136,7 +136,7 @@ TRUST = Trust(threshold=2.0, power=4.0)
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Members that read the same channels."""
+    """A weighted average of models (members) that read the same channels, each with its experts."""
 
     members: list[Member]
     trust: Trust = TRUST
@@ -231,7 +231,11 @@ class Ensemble:
         return Reading(mean, disagreement, q, t2, trusted_q)
 
     def expert_weights(self, answers: list[Answers]) -> np.ndarray:
-        """Return the weight of each expert of each member in the average: experts x n x C."""
+        """Return the weight of each expert of each member in the average: experts x n x C.
+
+        Within a member, an expert counts as its share times its ``Trust``. The whole member counts as its
+        own share times the square root of the sum of those. The weights sum to 1 over the experts.
+        """
         parts = []
         for member, own in zip(self.members, answers, strict=True):
             shares = np.array([expert.shares for expert in member.experts])

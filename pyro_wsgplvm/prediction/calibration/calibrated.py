@@ -114,6 +114,7 @@ class Calibration:
         return found | {"weights": weights, "std": std}
 
     def _read_batch(self, batch: Batch, missing: np.ndarray, known: Known) -> Arrays:
+        """Return ``read``'s arrays for prepared spectra. ``missing`` (n x M) marks their gaps."""
         if self.library is not None:
             assert self.errors is not None
             fractions, q = self.library.unmix(batch)
@@ -135,6 +136,11 @@ class Calibration:
         return results | self._with_errors(self.errors, reading, missing)
 
     def _with_errors(self, errors: WeightErrors, reading: Reading, missing: np.ndarray) -> Arrays:
+        """Return the ``weights`` and their ``std`` (n x T), and each row's ``extrapolation`` (n).
+
+        The standard deviation that held-out rows imply grows for filled gaps, for a composition outside the
+        labelled ones, and for a Q residual past ``q_limit``.
+        """
         weights = reading.values[:, : len(errors.support)]
         std = errors.std(reading)
         gappy = missing.any(1)

@@ -12,7 +12,7 @@ QUANTILE_GROUPS = 30  # samples at which their own quantile counts as much as th
 
 
 def _features(q: np.ndarray, disagreement: np.ndarray) -> np.ndarray:
-    """n x T x 3."""
+    """Stack what the variance is linear in: the Q residual, the disagreement and 1, as n x T x 3."""
     return np.stack(np.broadcast_arrays(q, disagreement, 1.0), -1)
 
 
@@ -32,7 +32,17 @@ class ErrorModel:
     def of(
         cls, errors: np.ndarray, q: np.ndarray, disagreement: np.ndarray, groups: np.ndarray
     ) -> "ErrorModel":
-        """From n x T errors (NaN where unknown), Q residuals and disagreements."""
+        """Fit the variance to held-out errors, and keep their standardised sizes for ``half_width``.
+
+        The targets share the proportions of the three parts, which are fitted under a Student's t likelihood
+        and a weak prior. Each target is then scaled so that its standardised errors have a mean square of 1.
+
+        Args:
+            errors: n x T, NaN where unknown.
+            q: n x T Q residuals.
+            disagreement: n x T variances between the experts.
+            groups: n numbers, equal for scans of one sample.
+        """
         num_groups = len(np.unique(groups))
         features = _features(q, disagreement)
         sizes = features.mean(0)
@@ -80,6 +90,9 @@ class ErrorModel:
 
         The quantile of a few dozen errors is little more than their largest, so it is shrunk toward that
         of Student's t, with a degree of freedom for each distinct sample.
+
+        The held-out errors of all targets are pooled. With too few samples to see the tail, which is fewer
+        than 19 at 95%, the larger of the two quantiles is taken instead.
         """
         student = float(stats.t.ppf((1 + level) / 2, max(self.num_groups - 1, 1)))
         if self.conformal:

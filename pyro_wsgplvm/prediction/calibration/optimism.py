@@ -18,7 +18,10 @@ MOST_OPTIMISM = 3.0  # of choosing; a larger ratio is one wild row
 
 
 def of_latents(member: Member, num_rows: int) -> float:
-    """Return the factor on a member's held-out errors for what its latents learned from the held-out rows."""
+    """Return the factor on a member's held-out errors for what its latents learned from the held-out rows.
+
+    It is 1 + 2 A / N for A latents and N rows: an empirical rule, not a derived one.
+    """
     return 1 + OPTIMISM_A_LATENT * member.space.latent_dim / num_rows
 
 

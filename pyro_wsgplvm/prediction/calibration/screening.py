@@ -32,7 +32,7 @@ NAMED_ROWS = 12  # in the warning
 
 
 class SuspectRowsWarning(UserWarning):
-    """Some labelled rows were weighed down in the fit, because the others contradict them."""
+    """Some labelled rows were left out or weighed down, because the others contradict them."""
 
 
 class Screened(NamedTuple):
@@ -80,7 +80,10 @@ class Screened(NamedTuple):
 
 
 def screen(training: Training) -> Screened:
-    """Leave out junk spectra and wrong reference values, and weigh odd spectra down. Classes are trusted."""
+    """Leave out junk spectra and wrong reference values, and weigh odd spectra down.
+
+    Nothing is screened for classes, for pure spectra alone, or with fewer than ``FEWEST_GROUPS`` samples.
+    """
     screened = Screened.trusting(training)
     if training.support is None or training.num_groups < FEWEST_GROUPS or training.is_library:
         return screened
@@ -122,7 +125,7 @@ def _q_residuals(shaped: list[ShapedSpectra]) -> np.ndarray:
 
 
 def _has_many_gaps(training: Training) -> np.ndarray:
-    """Such rows are predicted poorly through no fault of theirs."""
+    """Return a mask (N) of rows with unusually many gaps, whose poor predictions are no fault of theirs."""
     part = training.missing.mean(1)
     return part > 2 * np.median(part) + 0.02
 

@@ -92,6 +92,11 @@ def calibrate(
 
 
 def _weight_errors(screened: Screened, ensemble: Ensemble, held_out: Reading) -> WeightErrors:
+    """Fit the size and the correlations of the average's errors to those of the held-out rows.
+
+    The errors are first enlarged by the two factors of ``optimism``, since those rows still shaped the
+    models and chose their noise.
+    """
     training = screened.sound
     assert training.support is not None
     size = len(training.support)
@@ -137,7 +142,10 @@ def _expansion(errors: np.ndarray, targets: np.ndarray, axes: np.ndarray) -> np.
 
 
 def _cross_validation(screened: Screened, calibration: Calibration, held_out: Reading) -> CrossValidation:
-    """The kept rows were read out of fold. The others were never fitted, so they are new rows."""
+    """Return each labelled row's prediction without it, and the standard deviation of that.
+
+    The kept rows were read out of fold. The others were never fitted, so they are read as new rows.
+    """
     assert calibration.errors is not None
     everything = screened.everything
     suspect = ~screened.kept

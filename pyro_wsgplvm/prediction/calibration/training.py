@@ -20,7 +20,7 @@ PURE = 0.999  # the largest fraction of a sample that counts as one component al
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """N labelled rows."""
+    """The N labelled rows from which a calibration learns, with their replicates and their folds."""
 
     positions: np.ndarray  # N, among the user's rows
     spectra: np.ndarray  # N x M, of the seen channels, with their gaps filled

@@ -31,7 +31,7 @@ NEAR_BOUND = 0.1  # of an interval's width. A bound so near its end is within th
 
 @dataclass(frozen=True)
 class Evidence:
-    """A normal likelihood for each row: whitener weights - target is standard normal."""
+    """A normal likelihood of each row's weights: ``whitener @ weights - target`` is standard normal."""
 
     whitener: np.ndarray  # n x d x T, zero for an empty spectrum
     target: np.ndarray  # n x d
@@ -40,7 +40,12 @@ class Evidence:
 
     @classmethod
     def of(cls, errors: WeightErrors, weights: np.ndarray, std: np.ndarray) -> "Evidence":
-        """From the ``weights`` and ``std`` that ``Calibration.read`` gave."""
+        """Turn the ``weights`` and ``std`` (n x T) that ``Calibration.read`` gave into a likelihood.
+
+        The normal is scaled to have the calibrated interval at ``MATCHED_LEVEL``, so other levels follow its
+        tails and not those of the held-out errors. The estimates' pull toward the labelled mean is undone,
+        since the caller brings a prior of its own.
+        """
         empty = np.isnan(weights).any(1)
         weights = np.where(empty[:, None], errors.centre, weights)
         std = np.where(empty[:, None], 1, std) + 1e-6 * errors.calibrated.unit[: std.shape[1]]

@@ -43,7 +43,11 @@ class _Reduction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """Solves rows under spectrum = offset + z(v) loadings + residual."""
+    """Finds the most probable weights and latents of spectra, under one model and one noise covariance.
+
+    The model is spectrum = offset + z(v) @ loadings + residual. Here v is a row's weights and kernel inputs,
+    z(v) = r (x) phi(h), and the residual is normal with ``covariance``.
+    """
 
     space: RowSpace
     loadings: np.ndarray  # D x K, in the coordinates of the covariance's subspace
