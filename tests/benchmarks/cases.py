@@ -13,7 +13,7 @@ from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.folds import replicate_groups, user_groups
 
 FIRST_SETS = ("wulfert", "tecator", "wang")
-# These played no part in the choice of any default.
+# These were kept out of the choice of defaults, as docs/results.md describes.
 SET_ASIDE = ("emulsions_nir", "salts_raman", "fish_oil", "cassava_year", "tablets_scale")
 
 

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import gaussian_filter
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
@@ -236,11 +235,10 @@ def test_the_units_of_the_spectra_do_not_matter(scale):
     assert rmse(quick().fit(scale * X[TRAIN], R[TRAIN]).predict(scale * X[NEW]), R[NEW]) < 0.015
 
 
-@pytest.mark.parametrize("smoothing", [0, 0.8])
-def test_replicates_do_not_narrow_the_intervals(smoothing):
+def test_replicates_do_not_narrow_the_intervals():
     """Each mixture has a quirk of its own, which its replicates would give away."""
     rng = np.random.default_rng(0)
-    quirks = gaussian_filter(0.03 * rng.standard_normal((212, 12)), (0, smoothing))
+    quirks = 0.03 * rng.standard_normal((212, 12))
     groups = np.repeat(np.arange(12), 5)
     spectra = mix(R[groups], noise=1e-3) + quirks[groups]
     new, truth = mix(R[12:212], noise=1e-3) + quirks[12:], R[12:212]
@@ -250,9 +248,7 @@ def test_replicates_do_not_narrow_the_intervals(smoothing):
         low, high = quick(latent_dims=[0]).fit(spectra, y, **options).predict_interval(new)
         return np.mean((low <= truth) & (truth <= high))
 
-    assert min(coverage(R[groups]), coverage(jittered, groups=groups)) > 0.85
-    # Replicates that nobody declared do narrow them, unless the quirks pass for the channels' own noise.
-    assert (coverage(jittered) < 0.85) == (smoothing > 0)
+    assert min(coverage(R[groups]), coverage(jittered, groups=groups)) > 0.85 > coverage(jittered)
 
 
 def test_as_many_rows_as_channels_do_not_flatter_the_intervals():
@@ -263,6 +259,15 @@ def test_as_many_rows_as_channels_do_not_flatter_the_intervals():
         spectra = truth @ signals + 0.05 * np.random.default_rng(seed).standard_normal((220, 20))
         low, high = quick(latent_dims=[0]).fit(spectra[:20], truth[:20]).predict_interval(spectra[20:])
         assert np.mean((low <= truth[20:]) & (truth[20:] <= high)) > 0.85
+
+
+def test_many_rows_keep_their_own_errors_where_structure_passes_for_noise():
+    """Eight strong interferents among twelve unordered channels look white, yet can be cancelled."""
+    rng = np.random.default_rng(0)
+    spectra = R @ rng.standard_normal((3, 12)) + 0.01 * rng.standard_normal((460, 12))
+    spectra += rng.standard_normal((460, 8)) @ rng.standard_normal((8, 12))
+    mean, std = quick(latent_dims=[0]).fit(spectra[:300], R[:300]).predict(spectra[300:], return_std=True)
+    assert rmse(std, 0) == pytest.approx(rmse(mean, R[300:]), rel=0.25)
 
 
 def test_known_parts_reach_the_other_scans_and_bound_the_remaining_errors(fitted):

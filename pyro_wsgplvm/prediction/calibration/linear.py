@@ -90,9 +90,10 @@ class ShapedSpectra:
         """J x T, at least 1: how many times the held-out loss is smaller than noise alone would allow.
 
         With about as many rows as channels, the held-out errors all rest on one direction of the spectra,
-        and may be small together by chance.
+        and may be small together by chance. With low leverages they cannot be, and the noise was overrated.
         """
-        return np.maximum(self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses, 1)
+        ratios = self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses
+        return np.clip(ratios, 1, self.held_out.variance_ratio.mean(1, keepdims=True).clip(1))
 
     @cached_property
     def losses(self) -> np.ndarray:

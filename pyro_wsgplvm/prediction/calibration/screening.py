@@ -71,7 +71,7 @@ class Screened(NamedTuple):
         listed = [f"{names[self.everything.positions[row]]} ({self.reasons[row]})" for row in suspects]
         more = f" and {len(listed) - NAMED_ROWS} more" if len(listed) > NAMED_ROWS else ""
         warnings.warn(
-            f"The other rows contradict these suspect rows, which were weighed down in the fit: "
+            f"The other rows contradict these suspect rows, which were left out or weighed down: "
             f"{', '.join(listed[:NAMED_ROWS])}{more}. Check their reference values and spectra. "
             "The cross-validation table has what the others predict for them.",
             SuspectRowsWarning,
