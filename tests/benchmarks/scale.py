@@ -93,21 +93,20 @@ def image(side, n_jobs):
 
 def main():
     parser = reporting.parser(__doc__)
-    parser.add_argument("--side", type=int, default=1000, help="of the image")
+    parser.add_argument("--side", type=int, default=300, help="of the image")
+    parser.add_argument("--large", action="store_true", help="add cases that are ten times larger again")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     cases = [
         (one_step, 10_000, 200),
         (one_step, 100_000, 200),
         (one_step, 10_000, 2000),
-        (one_step, 1_000_000, 200),
         (whole_fit, 200, 200),
         (whole_fit, 2000, 200),
-        (whole_fit, 20_000, 200),
         (whole_fit, 200, 2000),
-        (whole_fit, 200, 20_000),
-        (whole_fit, 2000, 2000),
     ]
+    if options.large:
+        cases += [(one_step, 1_000_000, 200), (whole_fit, 20_000, 200), (whole_fit, 200, 20_000)]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         lines = [pool.submit(*case).result() for case in cases]
     lines.append(image(options.side, options.jobs))
