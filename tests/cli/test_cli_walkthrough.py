@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from lab_tables import QUICK, succeed
 
 PAGE = Path(__file__).parents[2] / "docs/walkthrough.md"
@@ -12,6 +13,7 @@ PAGE = Path(__file__).parents[2] / "docs/walkthrough.md"
 WITH_LATENTS = ["--folds", 2, "--latent-dims", 4, "--max-steps", 10]
 
 
+@pytest.mark.slow
 def test_the_walkthrough(tmp_path, monkeypatch, no_plots):
     monkeypatch.chdir(tmp_path)
     printed = []

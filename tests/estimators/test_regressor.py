@@ -154,6 +154,7 @@ def test_each_amount_may_be_known_on_other_rows():
     assert estimator.score(X[80:], R[80:, :2]) > 0.95
 
 
+@pytest.mark.slow
 def test_partly_known_rows_help_and_the_intervals_of_their_gaps_hold():
     meat = ws.datasets.load_tecator()
     rows = np.random.default_rng(0).permutation(np.flatnonzero(~meat.test))

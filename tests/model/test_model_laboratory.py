@@ -198,6 +198,7 @@ def test_rows_with_gaps_get_the_marginals_of_laplaces_method(interactions):
     assert torch.equal(found[[0, 6]], plain[[0, 6]])
 
 
+@pytest.mark.slow
 def test_a_noise_scale_cuts_the_error_of_a_joint_fit_fivefold():
     scale = np.where(np.arange(20) % 4 == 0, 60.0, 1.0)
     y, weights, labels = shifting_peaks(0.01 * scale)

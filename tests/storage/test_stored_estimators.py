@@ -42,6 +42,7 @@ def results(regressor, classifier):
     return np.hstack([*found, classifier.predict_proba(X)])
 
 
+@pytest.mark.slow
 def test_everything_is_identical_after_loading(tmp_path):
     regressor, classifier = fit_both()
     regressor.notes_["unit"] = "nm"

@@ -32,6 +32,7 @@ def simulate(prior, rows=30):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_each_family_recovers_weights_drawn_from_it(family):
     prior = FAMILIES[family]
     truth = simulate(prior)
@@ -46,6 +47,7 @@ def test_each_family_recovers_weights_drawn_from_it(family):
     assert ((low - 1e-3 <= truth) & (truth <= high + 1e-3))[18:].mean() > 0.75
 
 
+@pytest.mark.slow
 def test_a_hierarchical_prior_recovers_the_means_of_its_groups():
     means, batch = torch.tensor([[0.6, 0.3, 0.1], [0.15, 0.25, 0.6]]), torch.arange(60) % 2
 

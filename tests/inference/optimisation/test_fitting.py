@@ -196,6 +196,7 @@ def test_ctrl_c_keeps_the_best_finished_restart(monkeypatch):
         quick_fit(small_model())
 
 
+@pytest.mark.slow
 def test_the_papers_procedure():
     posterior = quick_fit(small_model(), procedure="paper", max_steps=80)
     assert posterior.history["stage"].unique().tolist() == ["hyperparameters", "annealing", "joint"]
