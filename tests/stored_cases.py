@@ -136,7 +136,7 @@ CASES = {
     "regressor_vector": (BINARY, fit_vector_regressor),
     "classifier_conditions": (CLASSES, fit_classifier),
 }
-# Version 2 can hold these too. Its folder has them, and one of each earlier kind.
+# Version 2 can hold these too. Its folder has them, and a classifier.
 UNEVEN = dist.Dirichlet(torch.tensor([1.0, 1.5, 2.0]))  # processors break the ties of an even one differently
 CASES_2 = {
     "posterior_calibrated": (

@@ -35,6 +35,7 @@ def uninterrupted(build: Callable[Arguments, None]) -> Callable[Arguments, None]
 @atexit.register
 def _let_the_last_turn_finish() -> None:
     """A daemon thread that waited for a fit resumes as the program ends, and torch would abort with it."""
+    # The lock is never released, so that no further turn begins.
     if not PYRO_LOCK.acquire(blocking=False) and PYRO_LOCK.acquire(timeout=EXIT_PATIENCE):
         time.sleep(EXIT_PATIENCE / 20)  # in which that thread frees its tensors
 

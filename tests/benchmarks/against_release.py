@@ -36,6 +36,8 @@ def serve():
         seconds = {"fit": time.perf_counter() - began}
 
         batch = np.resize(case["new"], (BATCH_ROWS, case["new"].shape[1]))
+        # Exact copies would share work that real spectra cannot.
+        batch = batch * (1 + 1e-7 * np.random.default_rng(0).standard_normal(batch.shape))
         began = time.perf_counter()
         regressor.predict(batch)
         seconds["batch"] = time.perf_counter() - began
