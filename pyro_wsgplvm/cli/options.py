@@ -35,6 +35,7 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "A workbook's sheet, by name or number."},
     "reference_column": {"metavar": "COLUMN", "help": "The sample names in the reference table."},
     "reference_sheet": {"metavar": "NAME", "help": "The sheet of the reference table."},
+    "join_by_order": {"is_flag": True, "help": "Join the reference table by row order, not by name."},
 }
 
 

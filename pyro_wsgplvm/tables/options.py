@@ -23,6 +23,7 @@ class Options:
     header_row: int | None = None
     reference_column: str | None = None
     reference_sheet: str | int | None = None
+    join_by_order: bool = False
     signal: str | None = None
     unit: str | None = None
     resample: bool = False
@@ -40,6 +41,11 @@ class Options:
             raise _invalid("channels", self.channels, "the first and last header, such as '850:1050'")
         if self.unit is not None and self.stated_unit is None:
             raise _invalid("unit", self.unit, f"one of {listed(dict.fromkeys(UNITS.values()), 10)}")
+        if self.join_by_order and self.reference_column is not None:
+            raise TableError(
+                f"Give either {option('join_by_order', True)} or "
+                f"{option('reference_column', self.reference_column)}, which joins by name."
+            )
         if self.encoding is not None:
             _check_encoding(self.encoding)
 

@@ -34,6 +34,7 @@ def read_table(
     header_row: int | None = None,
     reference_column: str | None = None,
     reference_sheet: str | int | None = None,
+    join_by_order: bool = False,
     signal: str | None = None,
     unit: str | None = None,
     resample: bool = False,
@@ -58,6 +59,8 @@ def read_table(
         header_row: The header's row in the file, from 1; 0 if there is no header.
         reference_column: The header of the sample names in the reference table.
         reference_sheet: The sheet of the reference table.
+        join_by_order: Give the reference table's first row to the first spectrum, and so on, where there
+            are no names to join on. It must have one row for each spectrum.
         signal: Which quantity is the spectrum where a file holds several: a column's header or number,
             an OPUS or JCAMP-DX block, or a MAT variable. "all" reads every column as a sample.
         unit: The unit of the wavelengths, such as "nm" or "cm-1". It picks among axes that stand side by
@@ -89,12 +92,15 @@ def read_table(
         header_row=header_row,
         reference_column=reference_column,
         reference_sheet=reference_sheet,
+        join_by_order=join_by_order,
         signal=None if signal is None else str(signal),
         unit=unit,
         resample=resample,
     )
     if reference is None and (reference_column is not None or reference_sheet is not None):
         raise TableError(f"A reference column or sheet needs a table: {option('reference', 'FILE')}.")
+    if reference is None and join_by_order:
+        raise TableError(f"Joining by row order needs a table: {option('reference', 'FILE')}.")
     paths = [_local_path(one) for one in ([path] if isinstance(path, str | PathLike) else path)]
     if not paths:
         raise TableError("The list of files is empty.")
@@ -108,7 +114,7 @@ def read_table(
         else:
             scans = read_files(paths, reference_path, options, notes, progress=progress)
     if reference_path is not None:
-        joined = read_reference(reference_path, scans.samples, options, notes)
+        joined = read_reference(reference_path, scans, options, notes)
         scans = replace(scans, columns=merge_columns(scans.columns, joined, notes))
     return assemble(scans, notes)
 

@@ -10,7 +10,8 @@ from .building.conversion import evident_notation
 from .building.from_cells import scans_from_cells
 from .building.joining import joined_columns
 from .building.merging import merged
-from .building.reference_table import find_reference_table
+from .building.reference_table import ORDER_REMEDY, find_reference_table
+from .building.row_order import columns_in_order
 from .building.samples import NAMING_REMEDY, Samples
 from .building.scans import Scans
 from .decoding.files import read_bytes
@@ -58,22 +59,26 @@ def named_after_file(scans: Scans, path: Path, stem: str | None = None) -> Scans
     return replace(scans, samples=Samples(column.cells, column, [path.name] if len(scans) == 1 else None))
 
 
-def read_reference(path: Path, samples: Samples, options: Options, notes: list[str]) -> list[Column]:
+def read_reference(path: Path, scans: Scans, options: Options, notes: list[str]) -> list[Column]:
     """Read a table of reference values, and give its columns with a row for each spectrum."""
-    if samples.column is None:
+    if scans.samples.column is None and not options.join_by_order:
+        naming = f" Or choose a column of names with {NAMING_REMEDY}." if scans.columns else ""
         raise TableError(
             f"The spectra have no sample names to join {path.name} on, and rows are never joined by "
-            f"position. Choose the column of names with {NAMING_REMEDY}."
+            f"position unasked. {ORDER_REMEDY}{naming}"
         )
 
     def search(grid: Grid, notes: list[str]) -> list[Column]:
-        table = find_reference_table(grid, samples, options.reference_column, notes)
+        if options.join_by_order:
+            return columns_in_order(grid, scans, options.notation, notes)
+        table = find_reference_table(grid, scans.samples, options.reference_column, notes)
         return joined_columns(table, options.notation, notes)
 
     data = read_bytes(path)
     # The user's encoding is that of the spectra, and this file may come from another computer.
     encoding = unicode_encoding(data) or options.encoding
-    grids = read_grids(path.name, data, Options(sheet=options.reference_sheet, encoding=encoding), notes)
+    own_options = Options(sheet=options.reference_sheet, encoding=encoding)
+    grids = read_grids(path.name, data, own_options, notes, may_be_one_column=options.join_by_order)
     return _from_one_sheet(grids, search, "reference_sheet", notes)
 
 

@@ -105,6 +105,15 @@ def test_inspect_says_what_was_read(tmp_path):
     assert "decimal commas" in result.stderr
 
 
+def test_tables_without_names_are_joined_by_row_order_on_request(tmp_path):
+    table = mixtures(6)
+    scans = saved(table[CHANNELS], tmp_path / "scans.csv")
+    lab = saved(table[["fat"]], tmp_path / "lab.csv")
+    assert "--join-by-order" in refusal("inspect", scans, "--reference", lab)
+    result = succeed("inspect", scans, "--reference", lab, "--join-by-order")
+    assert re.search("^fat +6 +0 ", result.stdout, re.M)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

@@ -27,6 +27,7 @@ def scans_from_cells(layout: Layout, options: Options, notes: list[str]) -> Scan
         quantity=layout.quantity,
         samples=samples,
         columns=columns,
+        has_gaps=bool((np.diff(layout.body.row_numbers) > 1).any()),
     )
     return tidied(scans, notes)
 

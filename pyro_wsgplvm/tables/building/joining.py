@@ -7,6 +7,7 @@ import numpy as np
 
 from ..messages import TableError, counted, listed
 from ..numerals import Notation, is_missing, unwrapped
+from ..splitting.grid import Grid
 from ..vocabulary import folded
 from .columns import Column, make_columns
 from .conversion import evident_notation
@@ -16,16 +17,24 @@ from .samples import counts_rows
 
 def joined_columns(reference: ReferenceTable, stated: Notation | None, notes: list[str]) -> list[Column]:
     """Give the reference table's columns with a row for each spectrum, blank where it has no record."""
-    body = reference.body
-    headers = reference.headers
-    indices = [
+    indices = [index for index in value_columns(reference.headers, reference.body) if index != reference.key]
+    rows = _match_rows(reference, indices, notes)
+    return columns_of_rows(reference.headers, reference.body, rows, indices, stated)
+
+
+def value_columns(headers: list[str], body: Grid) -> list[int]:
+    """List the columns that hold something other than row numbers."""
+    return [
         index
         for index, header in enumerate(headers)
-        if index != reference.key
-        and (header or body.filled[:, index].any())
-        and not counts_rows(header, body.cells[:, index].tolist())
+        if (header or body.filled[:, index].any()) and not counts_rows(header, body.cells[:, index].tolist())
     ]
-    rows = _match_rows(reference, indices, notes)
+
+
+def columns_of_rows(
+    headers: list[str], body: Grid, rows: list[int | None], indices: list[int], stated: Notation | None
+) -> list[Column]:
+    """Give the columns at `indices` with the cells of `rows`, blank where a row is None."""
     joined = body.rows([row or 0 for row in rows])
     joined.cells[[row is None for row in rows]] = ""
     # The two files may come from different computers, so this one's own evidence comes first.

@@ -35,9 +35,9 @@ def merged(source: str, parts: list[Scans], notes: list[str], *, in_one_file: bo
         headers = {part.samples.column.name for part in parts if part.samples.column}
         [column] = recorded_columns(source, {headers.pop() if len(headers) == 1 else "sample": names})
         samples = replace(samples_from(column, notes), files=None if files == names else files)
-    return Scans(
-        source, spectra, wavelengths, unit, quantity, samples, _stacked_columns(source, parts, notes)
-    )
+    columns = _stacked_columns(source, parts, notes)
+    has_gaps = any(part.has_gaps for part in parts)
+    return Scans(source, spectra, wavelengths, unit, quantity, samples, columns, has_gaps)
 
 
 def _agreed(source: str, parts: list[Scans], stated: list[str | None], what: str) -> str | None:

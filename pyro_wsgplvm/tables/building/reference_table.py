@@ -13,6 +13,8 @@ from .samples import Samples, counts_rows
 
 KEY_REMEDY = f"Name the column of sample names with {option('reference_column', 'NAME')}."
 
+ORDER_REMEDY = f"If both list the samples in the same order, give {option('join_by_order', True)}."
+
 
 @dataclass(frozen=True)
 class ReferenceTable:
@@ -47,7 +49,8 @@ def find_reference_table(
         raise TableError(
             f"None of the sample names ({listed(dict.fromkeys(samples.names), 3)}) occurs in {grid.source}. "
             "Check that it has a record for each sample, with a column of their names. "
-            f"If those are not the names, choose others with {option('sample_column', 'NAME')}."
+            f"If those are not the names, choose others with {option('sample_column', 'NAME')}. "
+            f"{ORDER_REMEDY}"
         )
     if _names_run_across(grid, matches):
         notes.append(f"Each column of {grid.source} was read as a sample.")

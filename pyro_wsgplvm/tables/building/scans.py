@@ -25,6 +25,7 @@ class Scans:
         quantity: What the spectra measure, such as "absorbance", if stated.
         samples: The name of each spectrum.
         columns: Everything else that is known about each spectrum.
+        has_gaps: Whether rows were skipped between the spectra, so that their order may not be the file's.
     """
 
     source: str
@@ -34,6 +35,7 @@ class Scans:
     quantity: str | None
     samples: Samples
     columns: list[Column]
+    has_gaps: bool = False
 
     def __len__(self) -> int:
         return len(self.spectra)

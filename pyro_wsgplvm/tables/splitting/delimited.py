@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..messages import TableError
-from ..numerals import looks_numeric
+from ..numerals import is_missing, looks_numeric
 from .grid import Grid, check_cell_count
 
 # A line costs about 200 bytes beyond its cells, so this many take 2 GB.
@@ -40,6 +40,17 @@ def split_text(source: str, text: str, delimiter: str | None) -> Grid:
     if delimiter == " ":
         _quote_spaced_header(lines)
     return Grid.from_rows(source, list(_rows(source, lines, delimiter)), delimiter)
+
+
+def is_one_column(text: str) -> bool:
+    """Recognise one name over a list of values, whose commas and blanks are then no delimiters."""
+    header, _, rest = text.strip().partition("\n")
+    if any(delimiter in header for delimiter in DELIMITERS):
+        return False
+    cells = [line.strip().strip('"') for line in rest.split("\n", SAMPLED_LINES)[:SAMPLED_LINES]]
+    if all(looks_numeric(cell) or is_missing(cell) for cell in cells):
+        return True
+    return len(header.split()) == 1 and not any(delimiter in rest for delimiter in DELIMITERS)
 
 
 def _uncomment_header(lines: list[str], delimiter: str) -> None:

@@ -4,7 +4,7 @@ from ..decoding.files import not_a_table, refuse_other_formats
 from ..decoding.text import decode
 from ..messages import TableError
 from ..options import Options
-from .delimited import split_text
+from .delimited import is_one_column, split_text
 from .grid import Grid
 from .workbooks import read_sheets
 
@@ -12,7 +12,9 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 MARKUP_STARTS = ("<?xml", "<html", "<!doctype", "<table")
 
 
-def read_grids(source: str, data: bytes, options: Options, notes: list[str]) -> list[Grid]:
+def read_grids(
+    source: str, data: bytes, options: Options, notes: list[str], *, may_be_one_column: bool = False
+) -> list[Grid]:
     """Give the one grid of a text file, or a grid for each sheet of a workbook that may be meant."""
     refuse_other_formats(source, data)
     if data.startswith(ZIP_SIGNATURE):
@@ -24,4 +26,6 @@ def read_grids(source: str, data: bytes, options: Options, notes: list[str]) -> 
     text = decode(source, data, options.encoding, notes)
     if text[:100].lstrip().lower().startswith(MARKUP_STARTS):
         raise not_a_table(source, "HTML or XML")
+    if may_be_one_column and is_one_column(text):
+        return [split_text(source, text, "\t")]
     return [split_text(source, text, options.separator)]
