@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyro_wsgplvm import baselines, datasets, metrics, plots
+    from pyro_wsgplvm.calibration.screening import SuspectRowsWarning
     from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
     from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
     from pyro_wsgplvm.inference.fitting import fit
@@ -12,12 +13,11 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.inference.optimisation.comparison import Comparison, compare_inference
     from pyro_wsgplvm.inference.optimisation.objective import FitError
     from pyro_wsgplvm.inference.posterior import Posterior
+    from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
     from pyro_wsgplvm.model.elbo import CollapsedELBO
     from pyro_wsgplvm.model.guide import WSGPLVMGuide
     from pyro_wsgplvm.model.moments import register_moments
     from pyro_wsgplvm.model.wsgplvm import WSGPLVM
-    from pyro_wsgplvm.prediction.calibration.screening import SuspectRowsWarning
-    from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
     from pyro_wsgplvm.preprocessing import snv, trim
     from pyro_wsgplvm.storage import load
     from pyro_wsgplvm.tables import Table, TableError, read_table
@@ -58,8 +58,8 @@ _HOMES = {
     "FitError": "inference.optimisation.objective",
     "NewRows": "inference.new_rows",
     "Posterior": "inference.posterior",
-    "SpectraLikelihood": "prediction.priors.likelihood",
-    "SuspectRowsWarning": "prediction.calibration.screening",
+    "SpectraLikelihood": "inference.priors.likelihood",
+    "SuspectRowsWarning": "calibration.screening",
     "Table": "tables",
     "TableError": "tables",
     "WSGPLVMClassifier": "estimators.classifier",

@@ -2,13 +2,26 @@
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 ArrayLike = Any
 """An array, tensor, DataFrame or nested list."""
+Rows = TypeVar("Rows", bound=Any)
+MAX_ROWS = 2000  # that a decomposition looks at: enough for a start, and quick
+
+
+def thinned(rows: Rows, most: int = MAX_ROWS) -> Rows:
+    """Return evenly spaced rows of an array or a tensor, no more than ``most``."""
+    stride = -(-len(rows) // most)
+    return rows[::stride]
+
+
+def to_array(tensor: Any) -> np.ndarray:
+    """Return a tensor's values in float64 on the CPU. They may share its memory."""
+    return tensor.detach().cpu().double().numpy()
 
 
 def as_array(name: str, values: ArrayLike) -> np.ndarray:

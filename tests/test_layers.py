@@ -12,8 +12,8 @@ PACKAGE = Path(__file__).parents[1] / NAME
 LAYERS = [  # from the bottom up
     {"arrays", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
     {"gp"},
-    {"model"},
-    {"prediction"},
+    {"predict", "model"},
+    {"calibration"},
     {"inference"},
     {"estimators"},
     {"baselines", "datasets", "metrics", "storage", "tables"},

@@ -14,7 +14,7 @@ from small_fits import fractions, hide, mix, quick_fit, shifts
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.parallel import as_finished
-from pyro_wsgplvm.prediction import streaming
+from pyro_wsgplvm.predict import streaming
 
 R = fractions()
 X = mix(R, shifts())

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pyro_wsgplvm.arrays import aligned_columns, aligned_rows, column_names
 from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.metrics import columns_in_order
-from pyro_wsgplvm.prediction.calibration.support import project_to_simplex
+from pyro_wsgplvm.predict.support import project_to_simplex
 
 Array = NDArray[np.float64]
 Seed = int | np.random.RandomState | None

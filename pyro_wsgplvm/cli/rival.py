@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.baselines import PLS, PLSDA
-from pyro_wsgplvm.prediction.calibration.support import project_to_simplex
+from pyro_wsgplvm.predict.support import project_to_simplex
 from pyro_wsgplvm.report.study import Calibration
 from pyro_wsgplvm.tables import counted
 

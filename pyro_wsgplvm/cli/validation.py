@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from pyro_wsgplvm.calibration.screening import SuspectRowsWarning
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.rival import TunedPLS
 from pyro_wsgplvm.folds import assign_folds
-from pyro_wsgplvm.prediction.calibration.screening import SuspectRowsWarning
 from pyro_wsgplvm.report.estimates import LEVELS, estimate
 from pyro_wsgplvm.report.study import Calibration
 

@@ -14,16 +14,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, whole_number
+from pyro_wsgplvm.calibration.selection import CrossValidation
+from pyro_wsgplvm.calibration.training import Training, labelled_rows
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import Learned, learn
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
-from pyro_wsgplvm.prediction.calibration.selection import CrossValidation
-from pyro_wsgplvm.prediction.calibration.support import Support
-from pyro_wsgplvm.prediction.calibration.training import Training, labelled_rows
-from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.streaming import Arrays, SpectraSource, stream
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.streaming import Arrays, SpectraSource, stream
+from pyro_wsgplvm.predict.support import Support
 
 FEWEST_ROWS = 3  # with fewer, a fold leaves a single row
 

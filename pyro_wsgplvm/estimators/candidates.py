@@ -10,18 +10,18 @@ import torch
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
+from pyro_wsgplvm.calibration.linear import Candidate, ShapedSpectra, linear_candidate
+from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.calibration.validation import shapes_of_members, validate
 from pyro_wsgplvm.inference.optimisation.objective import FitError
 from pyro_wsgplvm.inference.optimisation.procedures import staged
 from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.state import FitState
-from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import as_finished, exclusive, single_threaded
-from pyro_wsgplvm.prediction.calibration.linear import Candidate, ShapedSpectra, linear_candidate
-from pyro_wsgplvm.prediction.calibration.training import Training
-from pyro_wsgplvm.prediction.calibration.validation import shapes_of_members, validate
 
 TOLERANCE = 1e-5  # nats a step for each entry of the spectra; the accuracy levels off long before
 LINEAR_STEPS = 5  # for a model with two hyperparameters that start near their optimum

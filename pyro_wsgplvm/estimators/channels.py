@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_array
 
 from pyro_wsgplvm import preprocessing
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
-from pyro_wsgplvm.model.data import check_wavelengths
-from pyro_wsgplvm.prediction.streaming import SpectraSource
+from pyro_wsgplvm.model.inputs.data import check_wavelengths
+from pyro_wsgplvm.predict.streaming import SpectraSource
 
 
 def _checked(X: ArrayLike, **options: Any) -> ArrayLike:

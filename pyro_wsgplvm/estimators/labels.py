@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_wsgplvm.prediction.calibration.support import Support, project_to_simplex
+from pyro_wsgplvm.predict.support import Support, project_to_simplex
 
 ROUNDING = 0.0151  # three per cent values, each rounded to a whole number
 

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_wsgplvm.calibration.library_validation import calibrate_library
+from pyro_wsgplvm.calibration.linear import linear_candidate
+from pyro_wsgplvm.calibration.screening import Screened, screen
+from pyro_wsgplvm.calibration.selection import CrossValidation, calibrate
+from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Training
 from pyro_wsgplvm.estimators.candidates import choose_specs, fit_candidates
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
-from pyro_wsgplvm.prediction.calibration.library_validation import calibrate_library
-from pyro_wsgplvm.prediction.calibration.linear import linear_candidate
-from pyro_wsgplvm.prediction.calibration.screening import Screened, screen
-from pyro_wsgplvm.prediction.calibration.selection import CrossValidation, calibrate
-from pyro_wsgplvm.prediction.calibration.support import Support
-from pyro_wsgplvm.prediction.calibration.training import FEWEST_GROUPS, Training
-from pyro_wsgplvm.prediction.ensemble import Known
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.support import Support
 
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled
 

@@ -7,14 +7,14 @@ import torch
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.model.data import check_weights
-from pyro_wsgplvm.model.effects import isolated
-from pyro_wsgplvm.model.supports import kind_of, map_tensors
+from pyro_wsgplvm.inference.priors.evidence import Evidence, interval, posterior_summary
+from pyro_wsgplvm.inference.priors.unseen import prior_of_new_rows
+from pyro_wsgplvm.model.handlers.effects import isolated
+from pyro_wsgplvm.model.inputs.data import check_weights
+from pyro_wsgplvm.model.priors.supports import kind_of, map_tensors
 from pyro_wsgplvm.model.wsgplvm import Prior
-from pyro_wsgplvm.prediction.calibration.calibrated import WeightErrors
-from pyro_wsgplvm.prediction.priors.evidence import Evidence, interval, posterior_summary
-from pyro_wsgplvm.prediction.priors.unseen import prior_of_new_rows
-from pyro_wsgplvm.prediction.streaming import Arrays
+from pyro_wsgplvm.predict.predictors import WeightErrors
+from pyro_wsgplvm.predict.streaming import Arrays
 
 
 def under_prior(

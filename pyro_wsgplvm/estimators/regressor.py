@@ -12,22 +12,22 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_matrix, column_names, probability
+from pyro_wsgplvm.calibration.adaptation import adapted
+from pyro_wsgplvm.calibration.training import composition_groups
 from pyro_wsgplvm.estimators import signals
 from pyro_wsgplvm.estimators.base import EstimatorState, Targets, Unmixer
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import learn_with_gaps
 from pyro_wsgplvm.estimators.priors import under_prior
 from pyro_wsgplvm.folds import shared_by_replicates, user_groups
+from pyro_wsgplvm.inference.priors.evidence import Evidence
+from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
 from pyro_wsgplvm.model.wsgplvm import Prior
-from pyro_wsgplvm.prediction.calibration.adaptation import adapted
-from pyro_wsgplvm.prediction.calibration.calibrated import WeightErrors
-from pyro_wsgplvm.prediction.calibration.outliers import EXTRAPOLATION_LIMIT
-from pyro_wsgplvm.prediction.calibration.training import composition_groups
-from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.importance import wavelength_importance
-from pyro_wsgplvm.prediction.priors.evidence import Evidence
-from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
-from pyro_wsgplvm.prediction.streaming import Arrays
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.importance import wavelength_importance
+from pyro_wsgplvm.predict.outliers import EXTRAPOLATION_LIMIT
+from pyro_wsgplvm.predict.predictors import WeightErrors
+from pyro_wsgplvm.predict.streaming import Arrays
 
 
 class Assessment(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from pyro_wsgplvm.estimators.base import EstimatorState, Targets
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.inference import summaries
-from pyro_wsgplvm.prediction.frozen import FrozenModel
+from pyro_wsgplvm.model.frozen import FrozenModel
 
 
 def _slopes(model: FrozenModel, weights: np.ndarray, labels: Labels) -> tuple[np.ndarray, np.ndarray]:

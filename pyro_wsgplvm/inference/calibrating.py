@@ -10,31 +10,30 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
-from pyro_wsgplvm.arrays import ArrayLike, in_row_order
+from pyro_wsgplvm.arrays import ArrayLike, in_row_order, to_array
+from pyro_wsgplvm.calibration.library_validation import calibrate_library
+from pyro_wsgplvm.calibration.linear import linear_candidate
+from pyro_wsgplvm.calibration.screening import Screened, screen
+from pyro_wsgplvm.calibration.selection import CrossValidation, calibrate
+from pyro_wsgplvm.calibration.training import Training, composition_groups, labelled_rows
+from pyro_wsgplvm.calibration.validation import validate
 from pyro_wsgplvm.folds import replicate_groups, user_groups
 from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference.priors.cut import CutPosterior, CutRows
+from pyro_wsgplvm.inference.priors.reweighting import matching_normal
+from pyro_wsgplvm.inference.priors.unseen import Mixture
 from pyro_wsgplvm.inference.state import FitState, marginal_moments
-from pyro_wsgplvm.model.effects import isolated, stored_parameters
-from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.supports import entry_support, kind_of
+from pyro_wsgplvm.model.handlers.effects import isolated, stored_parameters
+from pyro_wsgplvm.model.priors.supports import entry_support, kind_of
+from pyro_wsgplvm.model.variational.families import Family
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
-from pyro_wsgplvm.prediction.calibration.library_validation import calibrate_library
-from pyro_wsgplvm.prediction.calibration.linear import linear_candidate
-from pyro_wsgplvm.prediction.calibration.screening import Screened, screen
-from pyro_wsgplvm.prediction.calibration.selection import CrossValidation, calibrate
-from pyro_wsgplvm.prediction.calibration.support import Support
-from pyro_wsgplvm.prediction.calibration.training import Training, composition_groups, labelled_rows
-from pyro_wsgplvm.prediction.calibration.validation import validate
-from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
-from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
-from pyro_wsgplvm.prediction.priors.unseen import Mixture
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, diagonals
-from pyro_wsgplvm.prediction.solving.row_space import to_array
-from pyro_wsgplvm.prediction.streaming import CHUNK_ROWS
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.gaussian import Gaussian, diagonals
+from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.streaming import CHUNK_ROWS
+from pyro_wsgplvm.predict.support import Support
 
 FEWEST_ROWS = 6  # labelled, and three more than the components: a fold must leave residuals to learn from
 LATENT_PRIOR_DRAWS = 32  # of the sites of a hierarchical latent prior, over which its moments are averaged

@@ -5,14 +5,14 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.gp.signals import signal_moments
 from pyro_wsgplvm.inference.arviz_bridge import pareto_k
 from pyro_wsgplvm.inference.export import kernel_inputs
 from pyro_wsgplvm.inference.state import Draws, FitState
 from pyro_wsgplvm.memory import require_memory
-from pyro_wsgplvm.model.known import RowPrior
-from pyro_wsgplvm.prediction.frozen import at_medians
-from pyro_wsgplvm.prediction.solving.row_space import to_array
+from pyro_wsgplvm.model.frozen import at_medians
+from pyro_wsgplvm.model.priors.known import RowPrior
 
 CHUNK_NUMBERS = 2**20  # the size of the largest temporary
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_wsgplvm.arrays import ArrayLike, whole_number
+from pyro_wsgplvm.arrays import ArrayLike, to_array, whole_number
 from pyro_wsgplvm.inference.calibrating import CannotCalibrate, Plan, calibrated_state, plan_calibration
 from pyro_wsgplvm.inference.optimisation.calibrated import fit_labelled_rows
 from pyro_wsgplvm.inference.optimisation.objective import FitError
@@ -23,11 +23,10 @@ from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.state import FitState
-from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import as_finished, exclusive, is_serial
-from pyro_wsgplvm.prediction.solving.row_space import to_array
 
 PROCEDURE_NAMES = ("calibrated", *PROCEDURES)
 

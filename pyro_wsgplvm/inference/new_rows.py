@@ -7,27 +7,26 @@ from typing import Any
 import numpy as np
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
+from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, to_array
 from pyro_wsgplvm.folds import shared_by_replicates
 from pyro_wsgplvm.inference import summaries
+from pyro_wsgplvm.inference.priors.evidence import evidence_of, posterior_summary
+from pyro_wsgplvm.inference.priors.joint import JointInference
+from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
+from pyro_wsgplvm.inference.priors.reweighting import matching_normal
+from pyro_wsgplvm.inference.priors.unseen import prior_of_new_rows
 from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.memory import require_memory
-from pyro_wsgplvm.model.data import check_weights
-from pyro_wsgplvm.model.effects import seeded
-from pyro_wsgplvm.model.supports import kind_of
+from pyro_wsgplvm.model.frozen import FrozenModel, at_medians
+from pyro_wsgplvm.model.handlers.effects import seeded
+from pyro_wsgplvm.model.inputs.data import check_weights
+from pyro_wsgplvm.model.priors.supports import kind_of
 from pyro_wsgplvm.model.wsgplvm import Prior
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
-from pyro_wsgplvm.prediction.ensemble import Known
-from pyro_wsgplvm.prediction.frozen import FrozenModel, at_medians
-from pyro_wsgplvm.prediction.priors.evidence import evidence_of, posterior_summary
-from pyro_wsgplvm.prediction.priors.joint import JointInference
-from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
-from pyro_wsgplvm.prediction.priors.reweighting import matching_normal
-from pyro_wsgplvm.prediction.priors.unseen import prior_of_new_rows
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian, diagonals
-from pyro_wsgplvm.prediction.solving.row_space import to_array
-from pyro_wsgplvm.prediction.streaming import Arrays, SpectraSource, stream
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.gaussian import Gaussian, diagonals
+from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.streaming import Arrays, SpectraSource, stream
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
 RowSolution = tuple[np.ndarray, np.ndarray, np.ndarray]

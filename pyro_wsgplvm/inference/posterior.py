@@ -18,12 +18,12 @@ from pyro_wsgplvm.inference import diagnostics, summaries
 from pyro_wsgplvm.inference.calibrating import CannotCalibrate, calibrated_state, plan_calibration
 from pyro_wsgplvm.inference.export import Export, Groups
 from pyro_wsgplvm.inference.new_rows import NewRows, Problem
+from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
 from pyro_wsgplvm.inference.state import FitState
-from pyro_wsgplvm.model.borrowed import load_modules
-from pyro_wsgplvm.model.effects import copy_of_store
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.handlers.borrowed import load_modules
+from pyro_wsgplvm.model.handlers.effects import copy_of_store
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
-from pyro_wsgplvm.prediction.priors.likelihood import SpectraLikelihood
 
 
 def _array(values: Tensor) -> np.ndarray:

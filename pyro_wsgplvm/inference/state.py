@@ -10,22 +10,22 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyro_wsgplvm.arrays import to_array
+from pyro_wsgplvm.calibration.selection import CrossValidation
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
-from pyro_wsgplvm.model.effects import copy_of_store, isolated, stored_parameters
+from pyro_wsgplvm.inference.priors.cut import CutPosterior, CutRows
+from pyro_wsgplvm.model.bound.row_moments import row_moments
+from pyro_wsgplvm.model.frozen import FrozenModel, anchors_of, fitted_process
 from pyro_wsgplvm.model.guide import SUMMARY_DRAWS, WSGPLVMGuide
-from pyro_wsgplvm.model.marginals import marginal_distributions
-from pyro_wsgplvm.model.pinned import Pinned
-from pyro_wsgplvm.model.row_moments import row_moments
+from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_parameters
+from pyro_wsgplvm.model.variational.marginals import marginal_distributions
+from pyro_wsgplvm.model.variational.pinned import Pinned
 from pyro_wsgplvm.parallel import exclusive
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration
-from pyro_wsgplvm.prediction.calibration.selection import CrossValidation
-from pyro_wsgplvm.prediction.frozen import FrozenModel, anchors_of, fitted_process
-from pyro_wsgplvm.prediction.priors.cut import CutPosterior, CutRows
-from pyro_wsgplvm.prediction.solving.row_space import to_array
+from pyro_wsgplvm.predict.predictors import Calibration
 
 Draws = dict[str, Tensor]  # by site, each leading with the draws
 

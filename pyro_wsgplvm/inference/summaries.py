@@ -7,13 +7,11 @@ import numpy as np
 from scipy import stats
 from torch import Tensor
 
-from pyro_wsgplvm.arrays import ArrayLike, as_array, as_matrix
+from pyro_wsgplvm.arrays import ArrayLike, as_array, as_matrix, thinned, to_array
 from pyro_wsgplvm.memory import require_memory
-from pyro_wsgplvm.model.pinned import Pinned, PinnedDirichlet
-from pyro_wsgplvm.model.start import thinned
+from pyro_wsgplvm.model.frozen import FrozenModel
+from pyro_wsgplvm.model.variational.pinned import Pinned, PinnedDirichlet
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
-from pyro_wsgplvm.prediction.frozen import FrozenModel
-from pyro_wsgplvm.prediction.solving.row_space import to_array
 
 INTERVAL_NUMBERS = 2**24  # draws times entries, for intervals without a closed form
 AVERAGED_ROWS = 200  # over whose latents the signals are averaged; more change them very little

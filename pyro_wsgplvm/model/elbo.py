@@ -18,17 +18,17 @@ from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.gp.observations import Observations
-from pyro_wsgplvm.model import traces
-from pyro_wsgplvm.model.divergence import analytic_divergence
-from pyro_wsgplvm.model.known import RowPrior
-from pyro_wsgplvm.model.pinned import Pinned
-from pyro_wsgplvm.model.row_moments import (
+from pyro_wsgplvm.model.bound import traces
+from pyro_wsgplvm.model.bound.divergence import analytic_divergence
+from pyro_wsgplvm.model.bound.row_moments import (
     ANALYTIC,
     MONTE_CARLO,
     needs_weight_draws,
     row_moments,
     row_statistics,
 )
+from pyro_wsgplvm.model.priors.known import RowPrior
+from pyro_wsgplvm.model.variational.pinned import Pinned
 
 
 class CollapsedELBO(ELBO):

@@ -10,15 +10,15 @@ from torch.distributions import Distribution
 from pyro_wsgplvm.gp.inducing import InducingPosterior, optimal_inducing
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments, Statistics
-from pyro_wsgplvm.model import families
-from pyro_wsgplvm.model.default_priors import standard_normal
-from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
-from pyro_wsgplvm.model.extras import ExtraSites
-from pyro_wsgplvm.model.inducing import InducingNormal, LearnedInducing
-from pyro_wsgplvm.model.parameters import AnnouncedModule
-from pyro_wsgplvm.model.pinned import Pinned, pin
-from pyro_wsgplvm.model.row_moments import row_moments, row_statistics
-from pyro_wsgplvm.model.supports import cast, kind_of, require_same_space
+from pyro_wsgplvm.model.bound.row_moments import row_moments, row_statistics
+from pyro_wsgplvm.model.handlers.effects import integrating, isolated, uninterrupted
+from pyro_wsgplvm.model.handlers.parameters import AnnouncedModule
+from pyro_wsgplvm.model.priors.default_priors import standard_normal
+from pyro_wsgplvm.model.priors.supports import cast, kind_of, require_same_space
+from pyro_wsgplvm.model.variational import families
+from pyro_wsgplvm.model.variational.extras import ExtraSites
+from pyro_wsgplvm.model.variational.inducing import InducingNormal, LearnedInducing
+from pyro_wsgplvm.model.variational.pinned import Pinned, pin
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
 START_LATENT_SPREAD = 0.1**0.5  # narrow enough that the latents explain something from the first step

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from pyro_wsgplvm.model.supports import entrywise
+from pyro_wsgplvm.model.priors.supports import entrywise
 
 Moments = tuple[Tensor, Tensor]
 

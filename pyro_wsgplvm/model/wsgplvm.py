@@ -13,16 +13,17 @@ from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, column_names, whole_number
 from pyro_wsgplvm.gp.process import Process
-from pyro_wsgplvm.model import arguments, data, labels, start
-from pyro_wsgplvm.model.default_priors import flat_dirichlet, standard_normal
-from pyro_wsgplvm.model.effects import integrating, isolated, uninterrupted
-from pyro_wsgplvm.model.known import HonourFixedValues, RowPrior
-from pyro_wsgplvm.model.latent_units import prior_moments
-from pyro_wsgplvm.model.layout import SignalOptions
+from pyro_wsgplvm.model.bound.prepared import PreparedSpectra
+from pyro_wsgplvm.model.handlers.effects import integrating, isolated, uninterrupted
+from pyro_wsgplvm.model.handlers.parameters import AnnouncedModule
+from pyro_wsgplvm.model.inputs import arguments, data, labels
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
-from pyro_wsgplvm.model.parameters import AnnouncedModule
-from pyro_wsgplvm.model.prepared import PreparedSpectra
-from pyro_wsgplvm.model.supports import as_row_prior, kind_of
+from pyro_wsgplvm.model.priors.default_priors import flat_dirichlet, standard_normal
+from pyro_wsgplvm.model.priors.known import HonourFixedValues, RowPrior
+from pyro_wsgplvm.model.priors.latent_units import prior_moments
+from pyro_wsgplvm.model.priors.supports import as_row_prior, kind_of
+from pyro_wsgplvm.model.signals.layout import SignalOptions
+from pyro_wsgplvm.model.start import linear as start
 
 Prior = Distribution | Callable[[], Distribution]
 ROW_SITES = ("h", "conditions", "r")

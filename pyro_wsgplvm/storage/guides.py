@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from pyro_wsgplvm.gp.inducing import InducingPosterior
-from pyro_wsgplvm.model import families
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.inducing import LearnedInducing
+from pyro_wsgplvm.model.variational import families
+from pyro_wsgplvm.model.variational.inducing import LearnedInducing
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint
 from pyro_wsgplvm.storage.handwritten import pack_part, require_same_shapes, unpack_part

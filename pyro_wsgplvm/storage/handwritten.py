@@ -8,9 +8,9 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
+from pyro_wsgplvm.model.frozen import at_medians, fitted_process
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.supports import entry_support
-from pyro_wsgplvm.prediction.frozen import at_medians, fitted_process
+from pyro_wsgplvm.model.priors.supports import entry_support
 from pyro_wsgplvm.storage import distributions
 from pyro_wsgplvm.storage.trees import Tree
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_wsgplvm.model.data import Names
-from pyro_wsgplvm.model.latent_units import LatentUnits
-from pyro_wsgplvm.model.start import LinearStart
+from pyro_wsgplvm.model.inputs.data import Names
+from pyro_wsgplvm.model.priors.latent_units import LatentUnits
+from pyro_wsgplvm.model.start.linear import LinearStart
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.storage.handwritten import pack_part, unpack_part
 from pyro_wsgplvm.storage.signals import pack_signals, restore_signals

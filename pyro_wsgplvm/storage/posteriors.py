@@ -11,9 +11,9 @@ from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.state import FitState
-from pyro_wsgplvm.model.effects import copy_of_store, isolated
+from pyro_wsgplvm.model.frozen import FrozenModel, fitted_process
+from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.prediction.frozen import FrozenModel, fitted_process
 from pyro_wsgplvm.storage import handwritten as own_code
 from pyro_wsgplvm.storage import prediction
 from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
-from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
-from pyro_wsgplvm.prediction.calibration.gaps import GapFiller
-from pyro_wsgplvm.prediction.calibration.library import Library
-from pyro_wsgplvm.prediction.calibration.outliers import CalibratedRange
-from pyro_wsgplvm.prediction.calibration.selection import CrossValidation
-from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
-from pyro_wsgplvm.prediction.calibration.support import Support
-from pyro_wsgplvm.prediction.ensemble import Ensemble, Expert, Member, Trust
-from pyro_wsgplvm.prediction.frozen import FrozenModel
-from pyro_wsgplvm.prediction.priors.cut import CutRows
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
-from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace
-from pyro_wsgplvm.prediction.solving.row_space import RowSpace
-from pyro_wsgplvm.prediction.solving.solver import Solver
+from pyro_wsgplvm.calibration.selection import CrossValidation
+from pyro_wsgplvm.inference.priors.cut import CutRows
+from pyro_wsgplvm.model.frozen import FrozenModel
+from pyro_wsgplvm.predict.ensemble import Ensemble, Expert, Member, Trust
+from pyro_wsgplvm.predict.errors import ErrorModel
+from pyro_wsgplvm.predict.gaps import GapFiller
+from pyro_wsgplvm.predict.gaussian import Gaussian
+from pyro_wsgplvm.predict.library import Library
+from pyro_wsgplvm.predict.noise import NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.predict.outliers import CalibratedRange
+from pyro_wsgplvm.predict.predictors import Calibration, WeightErrors
+from pyro_wsgplvm.predict.row_space import RowSpace
+from pyro_wsgplvm.predict.sharing import SharedErrors
+from pyro_wsgplvm.predict.solver import Solver
+from pyro_wsgplvm.predict.support import Support
 from pyro_wsgplvm.storage.trees import Tree
 
 

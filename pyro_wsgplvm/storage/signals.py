@@ -7,9 +7,9 @@ import torch
 from pyro.contrib.gp import kernels as gp_kernels
 from torch import nn
 
-from pyro_wsgplvm.model.hyperparameters import Hyperparameters
-from pyro_wsgplvm.model.kernels import KernelTemplate
-from pyro_wsgplvm.model.signals import KERNEL_LISTS, SignalPrior
+from pyro_wsgplvm.model.signals.hyperparameters import Hyperparameters
+from pyro_wsgplvm.model.signals.kernels import KernelTemplate
+from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalPrior
 from pyro_wsgplvm.storage import handwritten
 from pyro_wsgplvm.storage.distributions import Handwritten, build_constraint, describe_constraint
 from pyro_wsgplvm.storage.trees import Tree

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.gp.wavelengths import WAVELENGTH_JITTER
-from pyro_wsgplvm.model.divergence import analytic_divergence
-from pyro_wsgplvm.model.known import RowPrior
-from pyro_wsgplvm.model.row_moments import row_moments
+from pyro_wsgplvm.model.bound.divergence import analytic_divergence
+from pyro_wsgplvm.model.bound.row_moments import row_moments
+from pyro_wsgplvm.model.priors.known import RowPrior
 
 
 def collapsed(guide):

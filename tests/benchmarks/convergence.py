@@ -19,7 +19,7 @@ from pyro.infer import SVI, Trace_ELBO, TraceMeanField_ELBO
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.inference.optimisation.run import Run
-from pyro_wsgplvm.model.effects import isolated
+from pyro_wsgplvm.model.handlers.effects import isolated
 
 RATES = (0.01, 0.03, 0.1)  # each stochastic method keeps its best
 STEPS_A_SCORE = 50  # of SVI

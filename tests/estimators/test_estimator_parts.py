@@ -6,9 +6,9 @@ from small_fits import fractions
 
 from pyro_wsgplvm import folds
 from pyro_wsgplvm.estimators.labels import Labels, constant_total
-from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
-from pyro_wsgplvm.prediction.calibration.outliers import Q_POWER, T2_POWER, limit_of
-from pyro_wsgplvm.prediction.calibration.support import project_to_simplex
+from pyro_wsgplvm.predict.errors import ErrorModel
+from pyro_wsgplvm.predict.outliers import Q_POWER, T2_POWER, limit_of
+from pyro_wsgplvm.predict.support import project_to_simplex
 from pyro_wsgplvm.temperature import fit_inverse_temperature
 
 R = fractions(50)

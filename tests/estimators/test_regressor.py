@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.prediction.calibration import optimism
+from pyro_wsgplvm.calibration import optimism
 
 NAMES = ["water", "fat", "protein"]
 NM = 850 + 110 * GRID

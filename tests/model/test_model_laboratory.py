@@ -26,7 +26,7 @@ from small_models import (
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.gp.signals import signal_moments
 from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
-from pyro_wsgplvm.model.marginals import marginal_distributions
+from pyro_wsgplvm.model.variational.marginals import marginal_distributions
 
 SCALE = np.array([1.0, 2.5, 0.8, 1.0, 1.5])
 DETAILED = pytest.param({"wavelengths": WAVELENGTHS}, id="detailed")

@@ -14,8 +14,9 @@ from small_models import SMOOTH, bound, make_model, make_pair, shake, spectra
 from torch.nn.utils import parameters_to_vector
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.model import parameters, signals
-from pyro_wsgplvm.model.effects import isolated
+from pyro_wsgplvm.model.handlers import parameters
+from pyro_wsgplvm.model.handlers.effects import isolated
+from pyro_wsgplvm.model.signals import prior as signals
 
 
 def named_pair(collapsed=True, name="nir", y=None):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.inference.optimisation.procedures import labelled_only
 from pyro_wsgplvm.inference.optimisation.run import Run
-from pyro_wsgplvm.model.prepared import PreparedSpectra
+from pyro_wsgplvm.model.bound.prepared import PreparedSpectra
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
 

@@ -20,9 +20,9 @@ from pyro_wsgplvm.arrays import as_array, whole_number
 from pyro_wsgplvm.inference.optimisation.objective import ADAM_BETAS, FitError, survey
 from pyro_wsgplvm.inference.optimisation.starts import working_copy
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.model.effects import isolated
 from pyro_wsgplvm.model.elbo import CollapsedELBO
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import exclusive
 

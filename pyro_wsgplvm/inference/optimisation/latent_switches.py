@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.model.guide import START_LATENT_SPREAD, WSGPLVMGuide
-from pyro_wsgplvm.model.start import BLOCK_ROWS, INDUCING_SHRINKAGE, LARGEST_SCORE, thinned
+from pyro_wsgplvm.model.start.linear import BLOCK_ROWS, INDUCING_SHRINKAGE, LARGEST_SCORE
 
 LEAST_SHARE = 0.05  # of a latent's variance lies between the rows' means if it is on; if off, about none
 PATTERN_MARGIN = 2.0  # times the largest eigenvalue that white noise would give

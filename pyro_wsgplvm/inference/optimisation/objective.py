@@ -11,11 +11,11 @@ from pyro import poutine
 from torch import Tensor
 
 from pyro_wsgplvm.inference.optimisation.lbfgs import Point, descend
-from pyro_wsgplvm.model.effects import seeded
+from pyro_wsgplvm.model.bound.row_moments import MONTE_CARLO
 from pyro_wsgplvm.model.elbo import CollapsedELBO
-from pyro_wsgplvm.model.families import Family
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.row_moments import MONTE_CARLO
+from pyro_wsgplvm.model.handlers.effects import seeded
+from pyro_wsgplvm.model.variational.families import Family
 
 NOISY_REPEATS = 32  # evaluations of a random bound, which cut its error to a sixth
 ADAM_BETAS = (0.9, 0.99)  # a short memory of the gradients' size, since that falls fast

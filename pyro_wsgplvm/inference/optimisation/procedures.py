@@ -10,7 +10,7 @@ from pyro_wsgplvm.inference.optimisation import starts
 from pyro_wsgplvm.inference.optimisation.objective import Objective, bound_of
 from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.model.supports import kind_of
+from pyro_wsgplvm.model.priors.supports import kind_of
 
 # The paper's stages, at lengths that reproduce its errors (docs/results.md).
 PAPER_ADAM_STEPS = 100

@@ -9,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pyro_wsgplvm.arrays import thinned, to_array
 from pyro_wsgplvm.inference.optimisation.latent_switches import learned_parameters
 from pyro_wsgplvm.inference.optimisation.objective import survey
-from pyro_wsgplvm.model import start
-from pyro_wsgplvm.model.families import Family
+from pyro_wsgplvm.inference.priors.joint import JointInference
+from pyro_wsgplvm.model.frozen import at_medians, freeze
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
-from pyro_wsgplvm.prediction.frozen import at_medians, freeze
-from pyro_wsgplvm.prediction.priors.joint import JointInference
-from pyro_wsgplvm.prediction.solving.gaussian import diagonals
-from pyro_wsgplvm.prediction.solving.row_space import to_array
-from pyro_wsgplvm.prediction.streaming import CHUNK_ROWS
+from pyro_wsgplvm.model.variational.families import Family
+from pyro_wsgplvm.predict.gaussian import diagonals
+from pyro_wsgplvm.predict.streaming import CHUNK_ROWS
 
 SITES = ("r", "h", "conditions")
 # How far later restarts stray: enough to reach other optima, but not to lose the linear fit.
@@ -76,7 +75,7 @@ def as_in_paper(guide: WSGPLVMGuide) -> None:
     hyperparameters = model.signals.hyperparameters
     units = model.start.latent_units
     centre, scale = units.of_inputs(model.signals.latent_inducing.shape[1])
-    power = float(start.thinned(model.spectra).square().nanmean())
+    power = float(thinned(model.spectra).square().nanmean())
 
     def uniform(name: str, ends: tuple[float, float]) -> Tensor:
         return torch.empty_like(hyperparameters.point(name)).uniform_(*ends)

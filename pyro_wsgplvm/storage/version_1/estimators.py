@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.estimators.base import Classes, EstimatorState, Targets, Unmixer
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.prediction.calibration.calibrated import Calibration, WeightErrors
-from pyro_wsgplvm.prediction.calibration.errors import ErrorModel
-from pyro_wsgplvm.prediction.calibration.outliers import CalibratedRange
-from pyro_wsgplvm.prediction.calibration.sharing import SharedErrors
-from pyro_wsgplvm.prediction.ensemble import Ensemble, Expert, Member, Trust
-from pyro_wsgplvm.prediction.frozen import FrozenModel
-from pyro_wsgplvm.prediction.solving.gaussian import Gaussian
-from pyro_wsgplvm.prediction.solving.noise import NoiseShape, ResidualCovariance, Subspace
-from pyro_wsgplvm.prediction.solving.row_space import to_array
-from pyro_wsgplvm.prediction.solving.solver import Solver
+from pyro_wsgplvm.model.frozen import FrozenModel
+from pyro_wsgplvm.predict.ensemble import Ensemble, Expert, Member, Trust
+from pyro_wsgplvm.predict.errors import ErrorModel
+from pyro_wsgplvm.predict.gaussian import Gaussian
+from pyro_wsgplvm.predict.noise import NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.predict.outliers import CalibratedRange
+from pyro_wsgplvm.predict.predictors import Calibration, WeightErrors
+from pyro_wsgplvm.predict.sharing import SharedErrors
+from pyro_wsgplvm.predict.solver import Solver
 from pyro_wsgplvm.storage.estimators import blank_estimator
 from pyro_wsgplvm.storage.trees import Tree
 from pyro_wsgplvm.storage.version_1 import posteriors

@@ -9,7 +9,7 @@ from small_fits import fractions, hide, mix, quick_fit, rmse, shifts
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
 from pyro_wsgplvm.inference.optimisation.run import Run
-from pyro_wsgplvm.model.effects import isolated
+from pyro_wsgplvm.model.handlers.effects import isolated
 
 TRUTH = fractions(components=2)
 SPECTRA = mix(TRUTH, shifts())

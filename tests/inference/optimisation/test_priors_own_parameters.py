@@ -10,7 +10,7 @@ import torch
 from small_fits import fractions, mix, quick_fit
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.model.borrowed import load_modules
+from pyro_wsgplvm.model.handlers.borrowed import load_modules
 
 TRUTH = fractions(components=2)
 SPECTRA = mix(TRUTH)

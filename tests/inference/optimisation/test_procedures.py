@@ -8,7 +8,7 @@ import pyro_wsgplvm as ws
 from pyro_wsgplvm.inference.optimisation.objective import bound_of
 from pyro_wsgplvm.inference.optimisation.procedures import labelled_only
 from pyro_wsgplvm.inference.optimisation.run import Run
-from pyro_wsgplvm.model.effects import isolated
+from pyro_wsgplvm.model.handlers.effects import isolated
 
 TRUTH = fractions()
 SPECTRA = mix(TRUTH, shifts())

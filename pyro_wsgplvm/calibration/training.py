@@ -1,0 +1,176 @@
+"""The labelled rows, as calibration sees them."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyro_wsgplvm.folds import assign_folds, replicate_groups
+from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.gaps import filled
+from pyro_wsgplvm.predict.gaussian import Gaussian
+from pyro_wsgplvm.predict.support import Support
+
+NUM_FOLDS = 8
+LEAVE_ONE_OUT = 12  # with no more groups than this, each is a fold: an eighth of them would be missed
+FEWEST_GROUPS = 3  # that can be divided into folds
+PURE = 0.999  # the largest fraction of a sample that counts as one component alone
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The N labelled rows from which a calibration learns, with their replicates and their folds."""
+
+    positions: np.ndarray  # N, among the user's rows
+    spectra: np.ndarray  # N x M, of the seen channels, with their gaps filled
+    missing: np.ndarray  # N x M, where the gaps were
+    seen: np.ndarray  # for each of the model's channels, whether any row has it
+    noise_scale: np.ndarray | None  # M, each channel's known noise
+    weights: np.ndarray  # N x C, complete
+    labels: np.ndarray  # N x T, the targets against which errors count, NaN where a weight was filled in
+    conditions: np.ndarray  # N x K in their own units
+    emphasis: np.ndarray  # N, how much each row's error counts in a loss
+    groups: np.ndarray  # N, numbered from 0; replicates have the same number
+    support: Support | None  # None for classes
+    seed: int  # of the folds
+    coloured: bool  # whether neighbouring channels may share their noise
+
+    @classmethod
+    def of(
+        cls,
+        spectra: np.ndarray,
+        weights: np.ndarray,
+        conditions: np.ndarray,
+        groups: np.ndarray,
+        support: Support | None,
+        *,
+        seed: int,
+        labels: np.ndarray | None = None,
+        noise_scale: np.ndarray | None = None,
+        coloured: bool = True,
+    ) -> "Training":
+        """Take the rows that have all their weights and some channel. ``labels`` default to the weights."""
+        positions = labelled_rows(spectra, weights)
+        seen = ~np.isnan(spectra[positions]).all(0)
+        spectra = spectra[np.ix_(positions, seen)]
+        labels = weights if labels is None else labels
+        return cls(
+            positions=positions,
+            spectra=filled(spectra),
+            missing=np.isnan(spectra),
+            seen=seen,
+            noise_scale=None if noise_scale is None else noise_scale[seen],
+            weights=weights[positions],
+            labels=labels[positions, : None if support is None else len(support)],
+            conditions=conditions[positions],
+            emphasis=np.ones(len(positions)),
+            groups=_foldable(groups[positions]),
+            support=support,
+            seed=seed,
+            coloured=coloured,
+        )
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def rows(self, kept: np.ndarray) -> "Training":
+        """Keep the rows in this mask."""
+        by_row = ("positions", "spectra", "missing", "weights", "labels", "conditions", "emphasis")
+        groups = np.unique(self.groups[kept], return_inverse=True)[1]
+        return replace(self, groups=groups, **{name: getattr(self, name)[kept] for name in by_row})
+
+    @property
+    def num_groups(self) -> int:
+        """The number of distinct samples."""
+        return int(self.groups.max()) + 1
+
+    @property
+    def known(self) -> Known:
+        """What is known about these rows when they are held out."""
+        return Known.only(self.conditions, self.weights.shape[1])
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The spectra with their gaps."""
+        return np.where(self.missing, np.nan, self.spectra)
+
+    def with_all_channels(self, spectra: np.ndarray) -> np.ndarray:
+        """Put the channels that no row has back into spectra of the seen ones, as NaN."""
+        whole = np.full((len(spectra), len(self.seen)), np.nan)
+        whole[:, self.seen] = spectra
+        return whole
+
+    @property
+    def is_library(self) -> bool:
+        """Whether the rows are pure spectra alone, so that no mixture was ever seen."""
+        return self.support is not None and self.support.sums_to_one and self.weights.max(1).min() > PURE
+
+    @cached_property
+    def folds(self) -> np.ndarray:
+        """The fold of each row. Classes are spread evenly over the folds."""
+        strata = self.weights.argmax(1) if self.support is None or self.is_library else None
+        count = self.num_groups if self.num_groups <= LEAVE_ONE_OUT else NUM_FOLDS
+        return assign_folds(self.groups, count, np.random.default_rng(self.seed), strata)
+
+    def errors(self, weights: np.ndarray) -> np.ndarray:
+        """Return the errors (... x N x T) of estimates of these rows' weights, once made possible values."""
+        assert self.support is not None
+        return self.support.nearest(weights) - self.labels
+
+    def losses(self, weights: np.ndarray) -> np.ndarray:
+        """Return the mean squared errors (... x T) of estimates of these rows' weights (... x N x C)."""
+        floor = 1e-16 * self.weights[:, : self.labels.shape[1]].var(0) + 1e-100
+        emphasis = self.emphasis[:, None] * ~np.isnan(self.labels)
+        return (emphasis * np.square(np.nan_to_num(self.errors(weights)))).sum(-2) / emphasis.sum(0) + floor
+
+    def composition(self, kept: np.ndarray | slice = slice(None)) -> Gaussian:
+        """Return a normal prior with the moments of these rows' weights."""
+        assert self.support is not None
+        weights = self.weights[kept]
+        # Measured from the first row, a constant weight has a variance of exactly 0.
+        covariance = np.atleast_2d(np.cov((weights - weights[0]).T, bias=True))
+        if not self.support.sums_to_one and len(self.support) == len(covariance):
+            # Amounts may have had a constant sum by chance, which new rows need not keep.
+            spreads = np.sqrt(covariance.diagonal())
+            variances, axes = np.linalg.eigh(covariance / (np.outer(spreads, spreads) + 1e-300))
+            unexplored = spreads[:, None] * axes[:, variances < 1e-10]
+            covariance = covariance + unexplored @ unexplored.T
+        return Gaussian.of_moments(weights.mean(0), covariance)
+
+
+def labelled_rows(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the positions of the rows that have all their weights and at least one channel."""
+    return np.flatnonzero(~np.isnan(weights).any(1) & ~np.isnan(spectra).all(1))
+
+
+def composition_groups(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Take rows of the same N x T values as replicates, unless no model could do without them.
+
+    That is so for a composition that alone determines a direction of the N x C ``weights``, as each pure
+    sample does if there are no mixtures.
+    """
+    groups = replicate_groups(values)
+    distinct = np.nan_to_num(weights[np.unique(groups, return_index=True)[1]])
+    leverage = (distinct * np.linalg.pinv(distinct, rcond=1e-6).T).sum(1)
+    split = (leverage > 1 - 1e-6)[groups] & (np.bincount(groups) > 1)[groups]
+    if split.any():
+        warnings.warn(
+            "There are too few distinct compositions to calibrate on new ones. Replicates were split between "
+            "folds, so the intervals hold only for compositions like the labelled ones.",
+            stacklevel=3,
+        )
+    return np.where(split, len(groups) + np.arange(len(groups)), groups)
+
+
+def _foldable(groups: np.ndarray) -> np.ndarray:
+    """Number the groups from 0. If there are too few for folds, each row becomes its own."""
+    distinct, numbers = np.unique(groups, return_inverse=True)
+    if len(distinct) >= min(FEWEST_GROUPS, len(groups)):
+        return numbers
+    warnings.warn(
+        f"There are too few distinct samples to calibrate: {len(distinct)}. Replicates "
+        "were split between folds, so the uncertainty is only that of measuring these again.",
+        stacklevel=5,
+    )
+    return np.arange(len(groups))

@@ -1,0 +1,1 @@
+"""Join what spectra say with a prior on the weights."""

@@ -1,0 +1,1 @@
+"""The terms of the collapsed bound, as ``CollapsedELBO`` reads them from Pyro's traces."""

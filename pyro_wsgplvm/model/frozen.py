@@ -1,0 +1,152 @@
+"""Freeze a guide's state into what single rows are solved against."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_wsgplvm.arrays import thinned, to_array
+from pyro_wsgplvm.gp.inducing import InducingPosterior
+from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.gp.signals import signal_moments, total_variance
+from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.model.guide import WSGPLVMGuide
+from pyro_wsgplvm.model.priors.supports import map_tensors
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.predict.gaussian import Gaussian
+from pyro_wsgplvm.predict.least_squares import Whitened, residual_and_slopes
+from pyro_wsgplvm.predict.noise import NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.predict.row_space import RowSpace, Scale
+from pyro_wsgplvm.predict.solver import Solver
+
+MAX_ANCHORS = 1000  # more cost time in every search, and the nearest of these is near enough
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenModel:
+    """A fitted model that no later step changes. Shapes are as in ``solving.row_space``."""
+
+    process: Process
+    inducing: InducingPosterior
+    space: RowSpace
+    seen: np.ndarray  # M, false for a channel that no fitted row has, which cannot be read in a new one
+
+    @classmethod
+    def of(
+        cls,
+        model: WSGPLVM,
+        process: Process,
+        inducing: InducingPosterior,
+        anchors: Tensor,
+        rows: Tensor | None = None,
+    ) -> "FrozenModel":
+        """``rows`` are the positions of those that q(u) was fitted to. None is all."""
+        space = RowSpace(
+            process.latent,
+            to_array(anchors),
+            Scale(model.condition_centre, model.condition_spread),
+            Scale(model.interaction_centre, model.interaction_spread),
+        )
+        missing = model.spectra.isnan()
+        unseen = (missing if rows is None else missing[rows]).all(0)
+        return cls(process, inducing, space, ~unseen.cpu().numpy())
+
+    def with_logged_conditions(self, count: int) -> "FrozenModel":
+        """Take any conditions after the first ``count`` for interactions, as version 1 estimators did."""
+        conditions = self.space.conditions
+        if len(conditions) <= count:
+            return self
+        logged = Scale(conditions.centre[:count], conditions.spread[:count])
+        interactions = Scale(conditions.centre[count:], conditions.spread[count:])
+        return replace(self, space=replace(self.space, conditions=logged, interactions=interactions))
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        """The spectrum that each feature contributes, D x M."""
+        return to_array(self.process.loadings(self.inducing.loc.reshape(self.process.inducing_shape)))
+
+    @property
+    def channel_noise(self) -> np.ndarray:
+        """The noise's standard deviation in each of the M channels."""
+        return np.broadcast_to(to_array(self.process.channel_noise), self.seen.shape)
+
+    def reconstruct(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean spectra (n x M) at v (n x P)."""
+        return self.space.design(values) @ self.loadings
+
+    def _tensors(self, values: np.ndarray) -> tuple[Tensor, ...]:
+        return self.inducing.loc.new_tensor(values).tensor_split([self.space.num_components], 1)
+
+    def moments(self, values: np.ndarray, locations: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance (n x M) of the noiseless spectra at v, or at other wavelengths."""
+        weights, inputs = self._tensors(values)
+        mean, variance = signal_moments(self.process, self.inducing, weights, inputs, locations)
+        return to_array(mean), to_array(variance)
+
+    def predictive(self, rows: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance (n x M) of noiseless spectra whose weights and inputs are uncertain.
+
+        ``rows`` is over the C + A + K free entries, in which the spectra are linearised.
+        """
+        tied = self.space.tied(rows)
+        mean, variance = self.moments(tied.mean)
+        nothing = np.zeros(len(mean))
+        signals = Whitened(self.loadings[None], mean, nothing, nothing)
+        slopes = residual_and_slopes(self.space, signals, tied.mean, tied.factor)[:, 1:]
+        return mean, variance + np.square(slopes).sum(1)
+
+    def inflation(self, values: np.ndarray) -> np.ndarray:
+        """Return the factor (n) by which the signals' own uncertainty at v raises the residual variance."""
+        variance = total_variance(self.process, self.inducing, *self._tensors(values))
+        return 1 + to_array(variance / (self.process.wavelength.size * self.process.noise**2))
+
+    @cached_property
+    def solver(self) -> Solver:
+        """Solves the seen channels of new rows under the model's own noise, independent between channels."""
+        loadings = self.loadings[:, self.seen]
+        shape = NoiseShape(level=self.channel_noise[self.seen])
+        subspace = Subspace(shape, np.linalg.qr(shape.apply(loadings).T)[0])
+        size = subspace.axes.shape[1]
+        white = ResidualCovariance(subspace, np.eye(size), np.zeros(size), 1.0)
+        return Solver(self.space, shape.apply(loadings) @ subspace.axes, np.zeros(size), white)
+
+
+@torch.no_grad()
+def fitted_rows(guide: WSGPLVMGuide) -> RowMoments:
+    """Return a copy of the moments of every row."""
+    return RowMoments(*(part.detach().clone() for part in guide.row_moments()))
+
+
+@torch.no_grad()
+def fitted_process(guide: WSGPLVMGuide) -> Process:
+    """Return a copy of the process that no later step changes, and that carries no gradients."""
+    values = {name: value.detach().clone() for name, value in guide.hyperparameters().items()}
+    process = guide.model.signals.process(values)
+    return process.with_latent_inducing(process.latent.inducing.detach().clone())
+
+
+def anchors_of(moments: RowMoments, rows: Tensor | None = None) -> Tensor:
+    """Return v of at most ``MAX_ANCHORS`` of the rows at these positions (None: all)."""
+    values = torch.cat([moments.weight_mean, moments.latent_mean], 1)
+    return thinned(values if rows is None else values[rows], MAX_ANCHORS).contiguous()
+
+
+@torch.no_grad()
+def freeze(guide: WSGPLVMGuide, rows: Tensor | None = None) -> FrozenModel:
+    """Freeze the guide's model, with the best q(u) for the rows at these positions (None: all)."""
+    process = fitted_process(guide)
+    inducing = guide.optimal_inducing(process, rows)
+    return FrozenModel.of(guide.model, process, inducing, anchors_of(fitted_rows(guide), rows), rows)
+
+
+@torch.no_grad()
+def at_medians(guide: WSGPLVMGuide, program: Any) -> Mapping[str, Distribution]:
+    """Run a program that returns priors, with their own sample sites at the posterior medians."""
+    priors = poutine.condition(program, data=guide.extras.medians())()
+    return {site: map_tensors(prior, Tensor.detach) for site, prior in priors.items()}

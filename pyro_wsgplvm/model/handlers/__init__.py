@@ -1,0 +1,1 @@
+"""Pyro's effect handlers and parameter store, as the library uses them."""

@@ -1,0 +1,1 @@
+"""Check the model's data and options."""

@@ -1,0 +1,1 @@
+"""The priors of a row: p(r) over its weights and p(h) over its latents."""

@@ -1,0 +1,1 @@
+"""Predict from plain arrays, with NumPy and SciPy alone."""
