@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.model.moments import register_moments
     from pyro_wsgplvm.model.wsgplvm import WSGPLVM
     from pyro_wsgplvm.preprocessing import snv, trim
+    from pyro_wsgplvm.signal_prior import SignalPrior
     from pyro_wsgplvm.storage import load
     from pyro_wsgplvm.tables import Table, TableError, read_table
 
@@ -30,6 +31,7 @@ __all__ = [
     "FitError",
     "NewRows",
     "Posterior",
+    "SignalPrior",
     "SpectraLikelihood",
     "SuspectRowsWarning",
     "Table",
@@ -58,6 +60,7 @@ _HOMES = {
     "FitError": "inference.optimisation.objective",
     "NewRows": "inference.new_rows",
     "Posterior": "inference.posterior",
+    "SignalPrior": "signal_prior",
     "SpectraLikelihood": "inference.priors.likelihood",
     "SuspectRowsWarning": "calibration.screening",
     "Table": "tables",

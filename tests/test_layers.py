@@ -11,7 +11,7 @@ NAME = "pyro_wsgplvm"
 PACKAGE = Path(__file__).parents[1] / NAME
 LAYERS = [  # from the bottom up
     {"arrays", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
-    {"gp"},
+    {"gp", "signal_prior"},
     {"predict", "model"},
     {"calibration"},
     {"inference"},

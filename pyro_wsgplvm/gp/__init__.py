@@ -15,7 +15,7 @@ The shapes in this package's docstrings are:
 | K | distinct kernels: 1 if the components share one, else C |
 | G | blocks of channels that are missing in the same rows |
 
-Spectra are *levelled* when each channel is divided by its relative noise, so that all are equally noisy.
+Spectra are *noise-scaled* when each channel is divided by its relative noise, so that all are equally noisy.
 
 The paper's letters differ: its L counts a component's inducing points, which is Z times the inducing
 wavelengths here, and its V is their locations.

@@ -12,7 +12,8 @@ its xi_2 is B (x) W^T W (see ``Statistics``). For complete spectra, and with m f
 | -sum y^2 / (2 sigma^2) | -``sum_of_squares`` / (2 sigma^2) |
 | -N M log(2 pi sigma^2) / 2 | -``normaliser`` / 2, which counts the unlabelled rows too |
 
-``log_relative_noise`` is not in the paper. It is the Jacobian of levelling, and 0 without a noise scale.
+``log_relative_noise`` is not in the paper. It is the Jacobian of noise scaling,
+and 0 without a noise scale.
 """
 
 import math
@@ -61,12 +62,12 @@ def _expected_log_likelihood(process: Process, statistics: Statistics, u: Tensor
 
 
 def _trace_correction(process: Process, statistics: Statistics) -> Tensor:
-    """Return the levelled variance that the inducing values do not carry, summed over observed entries.
+    """Return the noise-scaled variance that the inducing values do not carry, summed over observed entries.
 
     It is the paper's xi_0 - tr(K_VV^-1 xi_2).
     """
     basis = process.wavelength
-    channels = basis.level(basis.level(torch.stack([basis.prior_variance, basis.explained_variance])))
+    channels = basis.scale_variance_by_noise(torch.stack([basis.prior_variance, basis.explained_variance]))
     sums = statistics.gaps or statistics
     if statistics.gaps is not None:
         channels = statistics.gaps.blocks.split(channels)
@@ -76,14 +77,14 @@ def _trace_correction(process: Process, statistics: Statistics) -> Tensor:
 
 
 def _signal_spread(process: Process, statistics: Statistics, q: InducingPosterior) -> Tensor:
-    """Return the levelled variance that q(u) adds to the signal, summed over the observed entries."""
+    """Return the noise-scaled variance that q(u) adds to the signal, summed over the observed entries."""
     basis = process.wavelength
     gaps = statistics.gaps
     if len(basis.kernels) > 1:
-        directions = basis.level(q.dense_loadings(process))
+        directions = basis.scale_by_noise(q.dense_loadings(process))
         weighted = statistics.gram @ directions if gaps is None else gaps.gram_times(directions)
         return (directions * weighted).sum()
-    variances = basis.level(basis.level(q.channel_variances(process)))
+    variances = basis.scale_variance_by_noise(q.channel_variances(process))
     if gaps is None:
         return ((statistics.gram @ q.left) * q.left).sum(0) @ variances.sum(1)
     return (((gaps.gram @ q.left) * q.left).sum(1) * gaps.blocks.split(variances).sum(-1)).sum()

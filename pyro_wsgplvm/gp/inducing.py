@@ -193,7 +193,7 @@ def _kronecker_optimum_with_gaps(process: Process, statistics: Statistics, gaps:
             target=statistics.projection / noise_variance,
         )
         right = basis.axes().vectors
-        variances = basis.level(basis.level(direction_variances(process, right)))
+        variances = basis.scale_variance_by_noise(direction_variances(process, right))
         curvature = precisions @ variances.T
         q = InducingPosterior(loc, left, curvature, right, loc.new_zeros(()))
         q = replace(q, scale=(1 + curvature / q.multiplicity).rsqrt())
@@ -202,7 +202,7 @@ def _kronecker_optimum_with_gaps(process: Process, statistics: Statistics, gaps:
 
 def _dense_optimum(process: Process, statistics: Statistics) -> Optimum:
     """A wavelength kernel for each component breaks the Kronecker form, so u is one long column."""
-    features = process.wavelength.levelled_matrix.mT
+    features = process.wavelength.scaled_matrix.mT
     if statistics.gaps is None:
         grams = statistics.gram[None]
         features = features[:, None]
@@ -218,15 +218,15 @@ def _dense_optimum(process: Process, statistics: Statistics) -> Optimum:
 
 
 def curvature_times(process: Process, statistics: Statistics, u: Tensor) -> Tensor:
-    """Return H u, where <u, H u> is the expected square of the levelled signal in the observed entries."""
+    """Return H u, where <u, H u> is the expected square of the observed entries' noise-scaled signal."""
     basis = process.wavelength
     if statistics.gaps is not None:
-        return process.project(statistics.gaps.gram_times(basis.level(process.loadings(u))))
+        return process.project(statistics.gaps.gram_times(basis.scale_by_noise(process.loadings(u))))
     if not basis.kernels:
         return statistics.gram @ u
     if len(basis.kernels) == 1:
-        return basis.levelled_gram_times(statistics.gram @ u)
-    return process.project(statistics.gram @ basis.level(process.loadings(u)))
+        return basis.scaled_gram_times(statistics.gram @ u)
+    return process.project(statistics.gram @ basis.scale_by_noise(process.loadings(u)))
 
 
 def _conjugate_gradients(

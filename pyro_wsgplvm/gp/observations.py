@@ -11,7 +11,7 @@ from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 
 @dataclass(frozen=True)
 class Observations:
-    """n levelled spectra, and their sums that depend on no parameter."""
+    """n noise-scaled spectra, and their sums that depend on no parameter."""
 
     values: Tensor  # n x M with zeros in the gaps, or n x n after ``reduced``
     blocks: ChannelBlocks | None  # None if nothing is missing
@@ -24,7 +24,7 @@ class Observations:
     def of(cls, basis: WavelengthBasis, spectra: Tensor, blocks: ChannelBlocks | None) -> "Observations":
         """Prepare n x M spectra, NaN where missing. ``blocks`` may come from a table with more rows."""
         spectra = spectra.to(basis.locations)
-        values = basis.level(spectra)
+        values = basis.scale_by_noise(spectra)
         observed = None
         rows_by_channel = spectra.new_full(spectra.shape[1:], len(spectra))
         if blocks is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.gp.kernels import LOG2_E
 
-CACHE_NUMBERS = 2**18  # powers in a block (2 MB), the fastest of 2^16 to 2^22 on oil flow
+CACHE_NUMBERS = 2**18  # powers in a block (2 MB), which then stay in the processor's cache
 FEWEST_BLOCK_ROWS = 32  # with fewer, the matrix products slow down
 KEPT_NUMBERS = 2**22  # more powers than this (32 MB) are recomputed for the gradient
 TILE = 4  # thin matrix products run fastest at multiples of this

@@ -109,7 +109,7 @@ class Process:
 
     @property
     def noise_variance(self) -> Tensor:
-        """The variance of the noise in levelled spectra, which is that of the typical channel."""
+        """The variance of the noise in noise-scaled spectra, which is that of the typical channel."""
         typical = self.wavelength.typical_noise_scale
         return (self.noise if typical is None else self.noise * typical).square()
 
@@ -125,9 +125,9 @@ class Process:
         """Return the spectrum that each entry of z contributes, from ... x D x L to ... x D x M."""
         return self.wavelength.expand(self._by_kernel(u)).flatten(-3, -2)
 
-    def project(self, levelled: Tensor) -> Tensor:
-        """Return the transpose of the levelled ``loadings``, from D x M to D x L."""
-        return self.wavelength.project(self._by_kernel(levelled)).flatten(-3, -2)
+    def project(self, scaled: Tensor) -> Tensor:
+        """Return the transpose of the noise-scaled ``loadings``, from D x M to D x L."""
+        return self.wavelength.project(self._by_kernel(scaled)).flatten(-3, -2)
 
     def _by_kernel(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-2, (max(len(self.wavelength.kernels), 1), -1))

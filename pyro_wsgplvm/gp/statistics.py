@@ -33,7 +33,7 @@ class RowMoments(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
-    """Sums over rows of levelled spectra y, with z = r (x) phi(h). Use + and - to join or drop rows.
+    """Sums over rows of noise-scaled spectra y, with z = r (x) phi(h). Use + and - to join or drop rows.
 
     phi(h) and W (M x L) are the whitened features of the latent and the wavelength kernel, and (x) is the
     Kronecker product. For complete spectra and shared kernels, the paper's statistics are these: xi_1,

@@ -14,7 +14,7 @@ WAVELENGTH_JITTER = 1e-10  # relative; more would show as noise in spectra that 
 
 
 class Axes(NamedTuple):
-    """The eigendecomposition of W^T W, for the levelled W."""
+    """The eigendecomposition of W^T W, for the noise-scaled W."""
 
     values: Tensor  # differentiable; if ``vectors`` is not square, the last is that of all other directions
     vectors: Tensor  # orthonormal columns, without gradients
@@ -24,7 +24,7 @@ class Axes(NamedTuple):
 class WavelengthBasis:
     """Smooth features on inducing wavelengths or, without kernels, one feature for each channel.
 
-    Independent channels have a prior in proportion to their noise, so that the levelled W is the identity.
+    Independent channels have a prior in proportion to their noise, so the noise-scaled W is the identity.
     """
 
     kernels: tuple[Kernel, ...]
@@ -50,9 +50,13 @@ class WavelengthBasis:
             return self.locations.new_ones(len(self.locations))
         return self.noise_scale / self.typical_noise_scale
 
-    def level(self, spectra: Tensor) -> Tensor:
+    def scale_by_noise(self, spectra: Tensor) -> Tensor:
         """Divide spectra (... x M) by the channels' relative noise."""
         return spectra if self.noise_scale is None else spectra / self.relative_noise
+
+    def scale_variance_by_noise(self, variances: Tensor) -> Tensor:
+        """Return the variances (... x M) of noise-scaled spectra, from those in the data's units."""
+        return variances if self.noise_scale is None else variances / self.relative_noise.square()
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -68,9 +72,9 @@ class WavelengthBasis:
         return torch.stack(features)
 
     @cached_property
-    def levelled_matrix(self) -> Tensor:
-        """``matrix`` with its channels levelled."""
-        return self.level(self.matrix.mT).mT
+    def scaled_matrix(self) -> Tensor:
+        """``matrix`` with its channels noise-scaled."""
+        return self.scale_by_noise(self.matrix.mT).mT
 
     @cached_property
     def prior_variance(self) -> Tensor:
@@ -90,35 +94,35 @@ class WavelengthBasis:
             return coefficients @ self.matrix.mT
         return coefficients if self.noise_scale is None else coefficients * self.relative_noise
 
-    def project(self, levelled: Tensor) -> Tensor:
-        """Multiply levelled spectra by the levelled W, from K x rows x M to K x rows x L."""
-        return levelled @ self.levelled_matrix if self.kernels else levelled
+    def project(self, scaled: Tensor) -> Tensor:
+        """Multiply noise-scaled spectra by the noise-scaled W, from K x rows x M to K x rows x L."""
+        return scaled @ self.scaled_matrix if self.kernels else scaled
 
     @cached_property
     def _gram(self) -> Tensor:
-        return self.levelled_matrix[0].T @ self.levelled_matrix[0]
+        return self.scaled_matrix[0].T @ self.scaled_matrix[0]
 
-    def levelled_gram_times(self, coefficients: Tensor) -> Tensor:
-        """Multiply coefficients (rows x L) by the levelled W^T W of a shared kernel."""
+    def scaled_gram_times(self, coefficients: Tensor) -> Tensor:
+        """Multiply coefficients (rows x L) by the noise-scaled W^T W of a shared kernel."""
         return coefficients @ self._gram
 
     def axes(self) -> Axes:
-        """Decompose the levelled W^T W of a shared kernel."""
+        """Decompose the noise-scaled W^T W of a shared kernel."""
         values, vectors = torch.linalg.eigh(self._gram)
         return Axes(values, vectors.detach())
 
     def eigenvalues_within(self, channels: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the eigenvalues of the levelled W^T W over a mask of channels, and how often each occurs."""
-        smooth = self.levelled_matrix[0, channels]
+        """Return the eigenvalues of the noise-scaled W^T W over a mask of channels, and their counts."""
+        smooth = self.scaled_matrix[0, channels]
         values = torch.linalg.eigvalsh(smooth.T @ smooth).clamp_min(0)
         return values, torch.ones_like(values)
 
     def posterior_covariances(self, precisions: Tensor) -> Callable[[Tensor], Tensor]:
         """Return what multiplies each row of coefficients (rows x L) by (I + W^T diag(p) W)^-1.
 
-        W is levelled, and p is that row of ``precisions`` (rows x M).
+        W is noise-scaled, and p is that row of ``precisions`` (rows x M).
         """
-        smooth = self.levelled_matrix[0]
+        smooth = self.scaled_matrix[0]
         grams = torch.stack([(smooth.T * precision) @ smooth for precision in precisions])
         identity = identity_like(grams)
         roots = torch.linalg.solve_triangular(torch.linalg.cholesky(identity + grams), identity, upper=False)
@@ -127,7 +131,7 @@ class WavelengthBasis:
     def fill_caches(self) -> None:
         """Compute the cached parts now, before a step without gradients could be the first to ask."""
         if self.kernels:
-            _ = self.levelled_matrix, self.explained_variance
+            _ = self.scaled_matrix, self.explained_variance
 
     def at(self, locations: Tensor) -> "WavelengthBasis":
         """Return the same features at other locations, for prediction."""
@@ -138,8 +142,9 @@ class WavelengthBasis:
 class DetailedBasis(WavelengthBasis):
     """One smooth kernel plus a white term, which keeps the detail that the inducing points cannot follow.
 
-    With V the levelled smooth features, the levelled channels have the covariance V V^T + white I. So L is
-    M, and W is the square root sqrt(white) I + V X V^T. It is never formed, and costs what V costs.
+    After noise scaling, with V for the smooth features, the channels have the covariance V V^T + white I.
+    So L is M, and W is the square root sqrt(white) I + V X V^T. It is never formed, and costs what V
+    costs.
     """
 
     white: Tensor  # scalar variance
@@ -161,7 +166,7 @@ class DetailedBasis(WavelengthBasis):
         return self.white.sqrt() * identity_like(self._gram) + self._core @ self._gram
 
     def _times_root(self, rows: Tensor, core: Tensor) -> Tensor:
-        smooth = self.levelled_matrix[0]
+        smooth = self.scaled_matrix[0]
         return self.white.sqrt() * rows + ((rows @ smooth) @ core) @ smooth.T
 
     @cached_property
@@ -179,16 +184,16 @@ class DetailedBasis(WavelengthBasis):
     def expand(self, coefficients: Tensor) -> Tensor:
         return self._times_root(coefficients, self._core.T) * self.relative_noise
 
-    def project(self, levelled: Tensor) -> Tensor:
-        return self._times_root(levelled, self._core)
+    def project(self, scaled: Tensor) -> Tensor:
+        return self._times_root(scaled, self._core)
 
-    def levelled_gram_times(self, coefficients: Tensor) -> Tensor:
+    def scaled_gram_times(self, coefficients: Tensor) -> Tensor:
         return self.project(self._times_root(coefficients, self._core.T))
 
     def axes(self) -> Axes:
         with torch.no_grad():
             # W maps the span of V to itself, and merely scales every other direction.
-            span, triangle = torch.linalg.qr(self.levelled_matrix[0])
+            span, triangle = torch.linalg.qr(self.scaled_matrix[0])
             root = self.white.sqrt() * identity_like(triangle) + triangle @ self._core @ triangle.T
             vectors = span @ torch.linalg.eigh(root.T @ root).eigenvectors
         values = torch.linalg.eigvalsh(self._gram) + self.white
@@ -205,7 +210,7 @@ class DetailedBasis(WavelengthBasis):
         # In the channels, the covariance is that of the white term plus what the smooth features add to it.
         shrinkage = 1 / (1 + self.white * precisions)
         of_smooth = super().posterior_covariances(shrinkage * precisions)
-        smooth = self.levelled_matrix[0]
+        smooth = self.scaled_matrix[0]
         inverse_core = torch.linalg.solve(self._within_span, self._core)
 
         def multiply(rows: Tensor) -> Tensor:
@@ -220,7 +225,7 @@ class DetailedBasis(WavelengthBasis):
 
     def smooth_part(self) -> Tensor:
         """Return V^T W^-T, which maps u to the mean coefficients of the smooth features alone."""
-        return torch.linalg.solve(self._within_span.T, self.levelled_matrix[0].T)
+        return torch.linalg.solve(self._within_span.T, self.scaled_matrix[0].T)
 
     def at(self, locations: Tensor) -> WavelengthBasis:
         return _Resampled(self.kernels, self.inducing, locations, jitter=self.jitter, source=self)

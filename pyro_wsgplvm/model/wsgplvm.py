@@ -245,12 +245,12 @@ class WSGPLVM(AnnouncedModule):
             priors[site] = RowPrior(prior, _take(given, index), index, all_given=given, minibatch=minibatch)
         return priors
 
-    def _measurement(self, prior: RowPrior, r: Tensor, index: Tensor | None) -> labels.Labels:
+    def _measurement(self, prior: RowPrior, r: Tensor, index: Tensor | None) -> labels.LabelErrors:
         """Return the distribution of these rows' labels, given their true weights."""
         assert self.weights_std is not None
         std = _take(self.weights_std, index)
         variance = labels.label_variances(_take(self.weights, index), std, fractions=prior.kind == "simplex")
-        return labels.Labels(r, variance)
+        return labels.LabelErrors(r, variance)
 
     def _likelihood(
         self,
@@ -313,13 +313,13 @@ class WSGPLVM(AnnouncedModule):
         )
         latent_moments = None if self.latent_prior is None else prior_moments(lambda: self.priors()["h"])
         self.start = start.linear_start(
-            options.level(self.spectra), self.weights, known_inputs, self.latent_dim, latent_moments
+            options.scale_by_noise(self.spectra), self.weights, known_inputs, self.latent_dim, latent_moments
         )
         points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
-        self.signals = options.signal_prior(layout, self.start, points)
+        self.signals = options.build(layout, self.start, points)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        state_dict.pop(f"{prefix}imputed", None)  # the first release filled gaps with parameters
+        state_dict.pop(f"{prefix}imputed", None)  # a checkpoint may hold values for the gaps
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "WSGPLVM":

@@ -9,7 +9,7 @@ from torch import nn
 
 from pyro_wsgplvm.model.signals.hyperparameters import Hyperparameters
 from pyro_wsgplvm.model.signals.kernels import KernelTemplate
-from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalPrior
+from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalModel
 from pyro_wsgplvm.storage import handwritten
 from pyro_wsgplvm.storage.distributions import Handwritten, build_constraint, describe_constraint
 from pyro_wsgplvm.storage.trees import Tree
@@ -28,7 +28,7 @@ _ARGUMENTS = {
 }
 
 
-def pack_signals(signals: SignalPrior, needed: list[str]) -> Tree:
+def pack_signals(signals: SignalModel, needed: list[str]) -> Tree:
     """Return the record of the kernels and hyperparameters. Hand-written ones join ``needed``."""
     own = signals.hyperparameters
     hyperparameters = {
@@ -48,7 +48,7 @@ def pack_signals(signals: SignalPrior, needed: list[str]) -> Tree:
     return {"hyperparameters": hyperparameters, "kernels": kernels}
 
 
-def restore_signals(signals: SignalPrior, tree: Tree, passed: Mapping[str, Any]) -> None:
+def restore_signals(signals: SignalModel, tree: Tree, passed: Mapping[str, Any]) -> None:
     """Replace the kernels and hyperparameters that ``signals`` was made with."""
     own = signals.hyperparameters = Hyperparameters()
     for name, stored in tree["hyperparameters"].items():

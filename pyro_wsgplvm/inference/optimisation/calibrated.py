@@ -15,8 +15,8 @@ def fit_labelled_rows(run: Run, restart: int, rows: Tensor | None) -> None:
     """Fit the rows at these positions (None: all), and place the others against them.
 
     Under the default wavelength kernel, the latents are learned first, with independent channels. Smooth
-    signals have so few free values that the bound hardly charges for bending them, and latents learned
-    that way had up to four times the error on real spectra.
+    signals have so few free values that the bound hardly charges for bending them, so latents learned
+    with them absorb the composition.
     """
     model = run.guide.model
     hyperparameters = model.signals.hyperparameters

@@ -74,11 +74,11 @@ class LatentSwitches:
         spectra = self.guide.model.spectra
         positions = torch.arange(len(spectra), device=spectra.device)[self.index]
         noise = process.noise * self.guide.model.signals.noise_unit
-        levels = process.channel_noise / noise
+        relative_noise = process.channel_noise / noise
 
         def residuals_of(block: Tensor) -> Tensor:
             fitted = process.design(moments.weight_mean[block], moments.latent_mean[block]) @ loadings
-            return (spectra[positions[block]] - fitted) / levels
+            return (spectra[positions[block]] - fitted) / relative_noise
 
         every_row = torch.arange(len(positions), device=spectra.device)
         sample = residuals_of(thinned(every_row))

@@ -18,7 +18,7 @@ class PreparedSpectra:
         self._blocks: ChannelBlocks | None = None
         self._latest: Observations | None = None
         self._key: tuple[list[int] | None, bool] | None = None  # their rows, and whether they were smooth
-        self._noise_scale: Tensor | None = None  # by which the latest were levelled
+        self._noise_scale: Tensor | None = None  # by which the latest were noise-scaled
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies start empty."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import Integration
-from pyro_wsgplvm.model.inputs.labels import Labels
+from pyro_wsgplvm.model.inputs.labels import LabelErrors
 from pyro_wsgplvm.model.likelihood import IntegratedSpectra
 from pyro_wsgplvm.model.priors.default_priors import StandardNormal
 from pyro_wsgplvm.model.priors.known import RowPrior
@@ -187,7 +187,7 @@ class Program:
 
         model = own(self.model)
         labels = self.model.get(f"{prefix}labels")
-        if labels is not None and isinstance(labels["fn"], Labels):
+        if labels is not None and isinstance(labels["fn"], LabelErrors):
             model["labels"] = labels
         return Unmixing(prefix, model, own(self.guide))
 

@@ -19,7 +19,7 @@ ROUNDING = 1e-9  # a remainder below this is the rounding of a sum, and not a fr
 
 @dataclass(frozen=True)
 class Names:
-    """Labels from DataFrames, or positions."""
+    """LabelErrors from DataFrames, or positions."""
 
     samples: list[Any]
     components: list[Any]

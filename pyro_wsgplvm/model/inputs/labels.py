@@ -86,7 +86,7 @@ def label_variances(labels: Tensor, std: Tensor, *, fractions: bool) -> Tensor:
     return torch.where(closed, variance * count / (count - 1), variance)
 
 
-class Labels(TorchDistribution):
+class LabelErrors(TorchDistribution):
     """Normal errors around the weights r (... x n x C). Entries of zero variance are not counted."""
 
     arg_constraints: dict[str, Any] = {}
@@ -99,7 +99,7 @@ class Labels(TorchDistribution):
         super().__init__(batch_shape or variance.shape[:1], variance.shape[1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Distribution:
-        return Labels(self.r, self.error_variance, torch.Size(batch_shape))
+        return LabelErrors(self.r, self.error_variance, torch.Size(batch_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.broadcast_shapes(self.shape(sample_shape), self.r.shape)

@@ -11,7 +11,7 @@ from pyro_wsgplvm.arrays import ArrayLike
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.inputs import arguments, data
-from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalPrior
+from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalModel
 from pyro_wsgplvm.model.start import linear as start
 
 SQUARE_MATRICES = 10  # alive at once during an evaluation of the bound, with their gradients
@@ -19,7 +19,7 @@ NUMBERS_FOR_A_PAIR = 100  # that the psi statistics hold for each pair of latent
 MOST_POINTS_WITH_WHITE = 64  # inducing wavelengths; the white term keeps whatever detail they miss
 
 
-class Layout(NamedTuple):
+class InducingLayout(NamedTuple):
     """The channels' positions, and the numbers of inducing points."""
 
     locations: Tensor  # M x dimensions, with no columns for independent channels
@@ -48,13 +48,15 @@ class SignalOptions:
         choices = (self.num_wavelength_inducing, self.wavelength_inducing, self.wavelength_kernel)
         return self.wavelengths is not None and all(choice is None for choice in choices)
 
-    def level(self, spectra: Tensor) -> Tensor:
+    def scale_by_noise(self, spectra: Tensor) -> Tensor:
         """Divide N x M spectra by each channel's noise, relative to the geometric mean."""
         if self.noise_scale is None:
             return spectra
         return spectra * (self.noise_scale.log().mean().exp() / self.noise_scale)
 
-    def layout(self, spectra: Tensor, components: int, inputs: int, blocks: ChannelBlocks | None) -> Layout:
+    def layout(
+        self, spectra: Tensor, components: int, inputs: int, blocks: ChannelBlocks | None
+    ) -> InducingLayout:
         """Choose the sizes for a latent kernel with this many inputs, and refuse any that are too large."""
         self._check_unused(inputs)
         rows, channels = spectra.shape
@@ -62,15 +64,17 @@ class SignalOptions:
         latent = (latent or start.latent_inducing_size(rows, inputs)) if inputs else 0
         along = arguments.inducing_count("wavelength", self.num_wavelength_inducing, self.wavelength_inducing)
         if self.wavelengths is None:
-            layout = Layout(torch.from_numpy(np.zeros((channels, 0))), latent, 0)
+            layout = InducingLayout(torch.from_numpy(np.zeros((channels, 0))), latent, 0)
         else:
             locations = torch.from_numpy(data.check_wavelengths(self.wavelengths, channels))
             along = along or start.wavelength_grid_size(spectra, locations)
-            layout = Layout(locations, latent, min(along, MOST_POINTS_WITH_WHITE) if self.white else along)
+            layout = InducingLayout(
+                locations, latent, min(along, MOST_POINTS_WITH_WHITE) if self.white else along
+            )
         self._require_room(layout, components, blocks)
         return layout
 
-    def signal_prior(self, layout: Layout, linear: start.LinearStart, inputs: Tensor) -> SignalPrior:
+    def build(self, layout: InducingLayout, linear: start.LinearStart, inputs: Tensor) -> SignalModel:
         """Build the prior. Latent inducing points start among the rows' kernel ``inputs`` (N x Q)."""
         latent = self.latent_inducing
         if latent is None and layout.latent_points:
@@ -79,7 +83,7 @@ class SignalOptions:
         if along is None and layout.wavelength_points:
             along = start.wavelength_grid(layout.locations, layout.wavelength_points)
         dimensions = layout.locations.shape[1]
-        return SignalPrior(
+        return SignalModel(
             linear,
             latent_inducing=arguments.inducing_points("latent_inducing", latent, inputs.shape[1]),
             locations=layout.locations,
@@ -102,7 +106,7 @@ class SignalOptions:
             size = f"num_{axis}_inducing"
             arguments.warn_unused(needed, reason, **{size: getattr(self, size)})
 
-    def _require_room(self, layout: Layout, components: int, blocks: ChannelBlocks | None) -> None:
+    def _require_room(self, layout: InducingLayout, components: int, blocks: ChannelBlocks | None) -> None:
         latent = max(layout.latent_points, 1)
         along = layout.wavelength_points
         design = components * latent

@@ -16,16 +16,16 @@ NOISE_FLOOR = 1e-6  # of the signal; the bound has no maximum on noise-free data
 STEPS_A_LENGTHSCALE = 1.5  # of the wavelength grid, which can then just follow the kernel
 STATIC_LENGTHSCALE = 3.0  # the start beside a static part: nearly linear over standard normal latents
 SQUARED_LENGTHSCALE_RANGE = (2.0, 30.0)  # of the start without one: neither rough nor switched off
-START_WHITE = 0.1  # of the smooth variance; from 0.001, real spectra lost detail that they never regained
+START_WHITE = 0.1  # of the smooth variance: detail that counts as noise at the start is never regained
 WHITE_LIMITS = (1e-10, 1e6)  # from wholly smooth to wholly independent, within float64's digits
 SINGLE_PRECISION_JITTER = 1e-5  # a hundred rounding errors of float32, so that its kernels factorise
 KERNEL_LISTS = (list, tuple, nn.ModuleList)
 
 
-class SignalPrior(nn.Module):
+class SignalModel(nn.Module):
     """Called, it samples any hyperparameters that have priors, and returns the ``Process``.
 
-    Its starting values come from a linear fit to the levelled spectra.
+    Its starting values come from a linear fit to the noise-scaled spectra.
     """
 
     locations: Tensor  # M x dimensions

@@ -2,7 +2,7 @@
 
 A factor of q(r) q(h) is as wide as its unknown would be with the others held. That is nearly right for a
 whole spectrum, which tells weights and latents apart. A part of one often does not, so each factor is
-widened to the variance that Laplace's method gives it with the others free. Labels with errors also
+widened to the variance that Laplace's method gives it with the others free. LabelErrors with errors also
 misplace the signals, which a q(r) that is independent of q(u) does not show either.
 """
 
