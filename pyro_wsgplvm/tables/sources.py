@@ -18,19 +18,24 @@ from .decoding.files import read_bytes
 from .decoding.text import unicode_encoding
 from .instruments.envi import find_header
 from .instruments.formats import ENVI, OPUS, InstrumentFormat, find_format, read_instrument_file
+from .layout.known_forms import KnownForms
 from .layout.layout import Layout
 from .layout.orientation import find_layouts
 from .messages import NoSpectraError, TableError, option
 from .numerals import Notation
 from .options import Options
+from .splitting.delimited import split_text
 from .splitting.grid import Grid
-from .splitting.grids import read_grids
+from .splitting.grids import is_workbook, read_grids, read_text
 
 Found = TypeVar("Found")
 
 
-def read_scans(path: Path, options: Options, notes: list[str]) -> Scans:
-    """Read the spectra of one file. An instrument's scans that have no names are called after it."""
+def read_scans(path: Path, options: Options, notes: list[str], forms: KnownForms | None = None) -> Scans:
+    """Read the spectra of one file. An instrument's scans that have no names are called after it.
+
+    The files of a folder share `forms`, which spares the search for each one's layout.
+    """
     if find_header(path):  # before the bytes are read, as a cube may be huge
         scans = _read_instrument_file(ENVI, path, b"", options, notes)
     else:
@@ -38,7 +43,7 @@ def read_scans(path: Path, options: Options, notes: list[str]) -> Scans:
         if instrument_format := find_format(path, data):
             scans = _read_instrument_file(instrument_format, path, data, options, notes)
         else:
-            scans = _read_table_file(path, data, options, notes)
+            scans = _read_table_file(path, data, options, notes, forms)
     if options.stated_unit is None:
         return scans
     if scans.unit not in (None, options.stated_unit):
@@ -92,18 +97,39 @@ def _read_instrument_file(
     return scans if options.sample_column is None else scans.named_by(options.sample_column, notes)
 
 
-def _read_table_file(path: Path, data: bytes, options: Options, notes: list[str]) -> Scans:
-    def search(grid: Grid, notes: list[str]) -> list[Layout]:
-        # The lower half has no titles, whose numbers may be written in another way.
-        notation = options.notation or evident_notation(grid.cells[len(grid) // 2 :]) or Notation()
-        return find_layouts(grid, options, notation.decimal, notes)
-
-    layouts = _from_one_sheet(read_grids(path.name, data, options, notes), search, "sheet", notes)
+def _read_table_file(
+    path: Path, data: bytes, options: Options, notes: list[str], forms: KnownForms | None
+) -> Scans:
+    layouts = _layouts(path.name, data, options, notes, forms)
     parts = [scans_from_cells(layout, options, notes) for layout in layouts]
     scans = merged(parts[0].source, parts, notes, in_one_file=True, resample=options.resample)
     if len(scans) == 1 and scans.samples.column is None and layouts[0].is_nameless_scan:
         return named_after_file(scans, path)
     return scans
+
+
+def _layouts(
+    source: str, data: bytes, options: Options, notes: list[str], forms: KnownForms | None
+) -> list[Layout]:
+    """Find the spectra in a table, or take their place from an earlier file of the same form."""
+
+    def search(grid: Grid, notes: list[str]) -> list[Layout]:
+        # The lower half has no titles, whose numbers may be written in another way.
+        notation = options.notation or evident_notation(grid.cells[len(grid) // 2 :]) or Notation()
+        return find_layouts(grid, options, notation.decimal, notes)
+
+    if forms is None or is_workbook(data):
+        return _from_one_sheet(read_grids(source, data, options, notes), search, "sheet", notes)
+    text = read_text(source, data, options, notes)
+    if layout := forms.recall(source, text, notes):
+        return [layout]
+    grid = split_text(source, text, options.separator)
+    layout_notes: list[str] = []
+    layouts = search(grid, layout_notes)
+    notes.extend(layout_notes)
+    if len(layouts) == 1:
+        forms.learn(text, grid, layouts[0], layout_notes)
+    return layouts
 
 
 def _from_one_sheet(

@@ -85,3 +85,12 @@ def test_a_local_file_whose_path_looks_like_a_url_is_read_from_disk(connections,
     table = read_table(f"./https://example.invalid/{name}")
     np.testing.assert_array_equal(table.spectra.iloc[0], instrument_files.SPECTRA[0])
     assert connections == []
+
+
+def test_reading_a_small_table_loads_no_library_for_other_formats(save):
+    path = save("ID,850,852\nµ1,.5,.7\n".encode("cp1252"))
+    code = "import sys, pyro_wsgplvm; pyro_wsgplvm.read_table(sys.argv[1]); print(*sys.modules)"
+    result = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True)
+    loaded = set(result.stdout.split())
+    assert "pandas" in loaded
+    assert not loaded & {"openpyxl", "scipy", "charset_normalizer", "spectral", "requests", "tqdm", "torch"}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -22,9 +22,9 @@ USUAL_MARK = {",": ".", "\t": ".", " ": ".", "|": ".", ";": ","}
 def evident_notation(cells: np.ndarray) -> Notation | None:
     """Give the notation of most of the cells that can be read in only one way. None if there are none."""
     marked = list(islice(_marked_cells(cells), SAMPLED_CELLS))
-    telling = ((marks, cell) for cell in marked if len(marks := possible_marks(cell)) == 1)
     text = "".join(marked)
     has_both_marks = "." in text and "," in text
+    telling = ((marks, cell) for cell in marked if len(marks := possible_marks(cell)) == 1)
     evidence = list(islice(telling, SAMPLED_CELLS if has_both_marks else CELLS_FOR_ONE_MARK))
     if not evidence:
         return None
@@ -67,15 +67,18 @@ def to_floats(block: Grid, headers: Sequence[str], notation: Notation) -> np.nda
 
 
 def _marked_cells(cells: np.ndarray) -> Iterator[str]:
-    """Yield the cells of text that hold a point or a comma, row by row."""
+    """Give the cells of text that hold a point or a comma, row by row."""
     rows_at_once = max(1, SAMPLED_CELLS // max(1, cells.shape[1]))
-    for start in range(0, len(cells), rows_at_once):
-        chunk = cells[start : start + rows_at_once].ravel().tolist()
-        text = "".join(chunk)
-        if "." in text or "," in text:
-            yield from [
-                cell for cell in chunk if ("." in cell or "," in cell) and type(cell) is not StoredNumber
-            ]
+    chunks = (cells[start : start + rows_at_once] for start in range(0, len(cells), rows_at_once))
+    return chain.from_iterable(map(_marked_in_chunk, chunks))
+
+
+def _marked_in_chunk(chunk: np.ndarray) -> list[str]:
+    cells = chunk.ravel().tolist()
+    text = "".join(cells)
+    if "." not in text and "," not in text:
+        return []
+    return [cell for cell in cells if ("." in cell or "," in cell) and type(cell) is not StoredNumber]
 
 
 def _plain_floats(cells: list[str], decimal: str) -> list[float]:

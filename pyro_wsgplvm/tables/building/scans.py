@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..messages import counted
 from .columns import Column, find_name
@@ -59,6 +60,9 @@ def tidied(scans: Scans, notes: list[str]) -> Scans:
             f"since {scans.spectra[deleted][0]:g} is no measurement."
         )
         scans = replace(scans, spectra=np.where(deleted, np.nan, scans.spectra))
+    steps = np.diff(scans.wavelengths)
+    if (steps > 0).all() or (steps < 0).all():
+        return scans
     scans = _with_repeats_averaged(scans, notes)
     steps = np.diff(scans.wavelengths)
     if (steps > 0).any() and (steps < 0).any():
@@ -74,13 +78,9 @@ def _with_repeats_averaged(scans: Scans, notes: list[str]) -> Scans:
     repeated = counts > 1
     if not repeated.any():
         return scans
-    spectra = scans.spectra.copy()
-    for wavelength, first in zip(wavelengths[repeated], firsts[repeated], strict=True):
-        repeats = np.ma.masked_invalid(scans.spectra[:, scans.wavelengths == wavelength])
-        spectra[:, first] = repeats.mean(axis=1).filled(np.nan)
+    means = pd.DataFrame(scans.spectra.T).groupby(scans.wavelengths, sort=False).mean()
     notes.append(
         f"{scans.source} repeats {counted(int(repeated.sum()), 'channel')}, such as "
         f"{wavelengths[repeated][0]:g}, as a stitched scan does; the values of each were averaged."
     )
-    kept = np.sort(firsts)
-    return replace(scans, spectra=spectra[:, kept], wavelengths=scans.wavelengths[kept])
+    return replace(scans, spectra=means.to_numpy().T.copy(), wavelengths=scans.wavelengths[np.sort(firsts)])

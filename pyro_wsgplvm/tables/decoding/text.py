@@ -4,8 +4,6 @@ import codecs
 import re
 from itertools import islice
 
-from charset_normalizer import from_bytes
-
 from ..messages import TableError, listed, option
 
 # The little-endian UTF-32 mark begins with the UTF-16 one, so it is tried first.
@@ -18,7 +16,7 @@ BYTE_ORDER_MARKS = {
 }
 # The defaults of Windows in Europe and East Asia, and of the old Macintosh.
 CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
-CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
+CONTROL_CHARACTERS = [chr(code) for code in (*range(0x01, 0x09), *range(0x0E, 0x1A))]
 CELL_BEYOND_ASCII = re.compile(rb"[\w ]{0,30}[\x80-\xff][^,;\t\r\n]{0,60}")
 # Some instruments write a name from a field of fixed width, zeros and all, into a line of their preamble.
 # Zeros among numbers are a hole in the file, so the line must start with a letter or hold nothing else.
@@ -38,7 +36,8 @@ def decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> 
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text:
         text = ZERO_PADDED_LINE.sub(r"\1", text[:PREAMBLE_LENGTH]) + text[PREAMBLE_LENGTH:]
-    if "\x00" in text or CONTROL_CHARACTER.search(text, 0, 100_000):
+    head = text[:100_000]
+    if "\x00" in text or any(character in head for character in CONTROL_CHARACTERS):
         raise _not_text(source, "holds binary data")
     if not known:
         examples = listed((cell.decode(chosen, "replace") for cell in _cells_beyond_ascii(data)), limit=3)
@@ -89,6 +88,8 @@ def _guess_code_page(source: str, data: bytes) -> str:
     words = b" ".join(_cells_beyond_ascii(data))
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
+    from charset_normalizer import from_bytes  # slow to import, and few files need it
+
     best = from_bytes(words, cp_isolation=CODE_PAGES).best()
     return best.encoding if best else "latin-1"
 

@@ -12,6 +12,7 @@ from ..building.columns import recorded_columns
 from ..building.merging import merged
 from ..building.samples import NAMING_REMEDY
 from ..building.scans import Scans
+from ..layout.known_forms import KnownForms
 from ..messages import InstrumentFileError, NoSpectraError, TableError, counted, listed
 from ..options import Options
 from ..sources import named_after_file, read_scans
@@ -78,16 +79,16 @@ def _read_each(
     file_counts = Counter(map(_kind, listing))
     sizes: dict[str, list[int]] = defaultdict(list)
     value_count = 0
+    forms = KnownForms()
     for path in _with_progress(listing) if progress else listing:
         notes: list[str] = []
         try:
-            scans = read_scans(path, options, notes)
+            scans = read_scans(path, options, notes, forms)
         except TableError as error:
             failures[path] = type(error)(str(error))  # without the traceback, which holds the file's cells
             continue
-        axis = axes.setdefault(
-            scans.wavelengths.tobytes(), scans.wavelengths
-        )  # one copy for all that share it
+        # One copy of an axis serves all the scans that share it.
+        axis = axes.setdefault(scans.wavelengths.tobytes(), scans.wavelengths)
         files.append(ScanFile(path, replace(scans, wavelengths=axis), notes))
 
         value_count += scans.spectra.size

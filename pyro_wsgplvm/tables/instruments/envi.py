@@ -1,6 +1,7 @@
 """ENVI cubes and spectral libraries: a text header beside a file of raw numbers."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -129,11 +130,12 @@ def find_header(path: Path) -> Path | None:
     """Give the ENVI header that a path is or belongs to, if there is one."""
     if not path.is_file():
         return None
-    candidates = [path] if path.suffix.lower() == ".hdr" else []
-    if path.suffix.lower() in DATA_SUFFIXES:
-        candidates += [path.with_suffix(".hdr"), path.with_suffix(".HDR")]
-    candidates += [path.with_name(path.name + ".hdr"), path.with_name(path.name + ".HDR")]
-    return next(filter(_is_header, candidates), None)
+    suffix = path.suffix.lower()
+    candidates = [str(path)] if suffix == ".hdr" else []
+    stems = [path.with_suffix(""), path] if suffix in DATA_SUFFIXES else [path]
+    candidates += [f"{stem}{ending}" for stem in stems for ending in (".hdr", ".HDR")]
+    existing = map(Path, filter(os.path.isfile, candidates))
+    return next(filter(_is_header, existing), None)
 
 
 def _head(path: Path, size: int) -> bytes:

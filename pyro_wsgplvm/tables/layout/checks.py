@@ -36,6 +36,8 @@ def check_channels(layout: Layout, notes: list[str]) -> None:
 
 def _check_repeats(layout: Layout) -> None:
     """Let through the repeats at the seams of a stitched scan, which are averaged later, and no others."""
+    if layout.channels.is_ordered:
+        return
     values = layout.channels.values
     _, firsts, kinds = np.unique(values, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(firsts[kinds] != np.arange(len(values)))

@@ -40,9 +40,8 @@ def column_layout(
     if is_pair:  # what stands under the first pair is the footer of them all
         described = [row for row in described if row < channels.positions[-1]]
     kept = np.sort(np.concatenate([channels.positions, np.array(described, dtype=int)]))
-    unused = [
-        row for row in np.setdiff1d(np.arange(len(grid)), kept) if row != header and grid.filled[row].any()
-    ]
+    others = np.delete(np.arange(len(grid)), kept)
+    unused = [row for row in others if row != header and grid.filled[row].any()]
 
     table = grid.rows(kept).with_blank_header() if header is None else grid.rows([header, *kept])
     table, _ = align_row_names(table, notes)
@@ -100,7 +99,7 @@ def _described_rows(
     openings = [row for row in lone_rows if row > positions[-1] and _follows_empty_line(grid, row)]
     footer = openings[0] if openings else len(grid)
     rows = []
-    for row in np.setdiff1d(np.arange(len(grid)), positions).tolist():
+    for row in np.delete(np.arange(len(grid)), positions).tolist():
         if row == header:
             continue
         label = grid.cells[row, axis.index]

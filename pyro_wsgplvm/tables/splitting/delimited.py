@@ -39,7 +39,7 @@ def split_text(source: str, text: str, delimiter: str | None) -> Grid:
     _uncomment_header(lines, delimiter)
     if delimiter == " ":
         _quote_spaced_header(lines)
-    return Grid.from_rows(source, list(_rows(source, lines, delimiter)), delimiter)
+    return Grid.from_rows(source, list(split_lines(source, lines, delimiter)), delimiter)
 
 
 def is_one_column(text: str) -> bool:
@@ -102,7 +102,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
-def _rows(source: str, lines: list[str], delimiter: str) -> Iterator[list[str]]:
+def split_lines(source: str, lines: list[str], delimiter: str) -> Iterator[list[str]]:
     """Yield each row's stripped cells. A quoted cell may span lines, unless it swallows whole records."""
     reader = _reader(lines, delimiter)
     lines_read = 0

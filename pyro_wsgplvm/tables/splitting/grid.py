@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from string import ascii_uppercase
 
 import numpy as np
@@ -48,12 +49,13 @@ class Grid:
         kept = [index for index, row in enumerate(rows) if any(row)]
         if not kept:
             raise TableError(f"{source} is empty.")
-        lengths = np.array([len(rows[index]) for index in kept])
+        filled_rows = [rows[index] for index in kept]
+        lengths = np.array(list(map(len, filled_rows)))
         width = int(lengths.max())
         check_cell_count(source, len(kept) * width)
         present = np.arange(width) < lengths[:, None]
         cells = np.full(present.shape, "", dtype=object)
-        cells[present] = np.fromiter((cell for index in kept for cell in rows[index]), dtype=object)
+        cells[present] = np.fromiter(chain.from_iterable(filled_rows), dtype=object)
         if delimiter is None:  # a sheet has no short lines
             present[:] = True
         return cls(source, cells, present, np.array(kept) + 1, np.arange(width) + 1, delimiter)

@@ -16,16 +16,26 @@ def read_grids(
     source: str, data: bytes, options: Options, notes: list[str], *, may_be_one_column: bool = False
 ) -> list[Grid]:
     """Give the one grid of a text file, or a grid for each sheet of a workbook that may be meant."""
-    refuse_other_formats(source, data)
-    if data.startswith(ZIP_SIGNATURE):
+    if is_workbook(data):
         if options.delimiter is not None:
             notes.append(f"{source} is a workbook, so the delimiter option does not apply.")
         return read_sheets(source, data, options.sheet, notes)
+    text = read_text(source, data, options, notes)
+    delimiter = "\t" if may_be_one_column and is_one_column(text) else options.separator
+    return [split_text(source, text, delimiter)]
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether a file starts as an .xlsx workbook does."""
+    return data.startswith(ZIP_SIGNATURE)
+
+
+def read_text(source: str, data: bytes, options: Options, notes: list[str]) -> str:
+    """Decode a table in plain text, and refuse a file of any other kind."""
+    refuse_other_formats(source, data)
     if options.sheet is not None:
         raise TableError(f"{source} is a text file and has no sheet {options.sheet!r}.")
     text = decode(source, data, options.encoding, notes)
     if text[:100].lstrip().lower().startswith(MARKUP_STARTS):
         raise not_a_table(source, "HTML or XML")
-    if may_be_one_column and is_one_column(text):
-        return [split_text(source, text, "\t")]
-    return [split_text(source, text, options.separator)]
+    return text
