@@ -61,9 +61,10 @@ class DenseGP:
     wavelength_inducing: np.ndarray
     wavelengths: np.ndarray
     noise_variance: float
-    static_variance: float | None = None
+    static_variance: float | np.ndarray | None = None  # one for all components, or one for each
     noise_scale: np.ndarray | float = 1.0  # each channel's noise is this times the root of noise_variance
     unexplained: np.ndarray | float = 0.0  # wavelength variance that no inducing value carries
+    library: np.ndarray | None = None  # C x M, the prior mean of the signals
 
     def _latent_parts(self, c, h):
         """Covariances along the latent axis: among inducing values, from h to them, and of h with itself."""
@@ -71,9 +72,10 @@ class DenseGP:
         cross = []
         own = np.zeros(len(h))
         if self.static_variance is not None:
-            among.append([[self.static_variance]])
-            cross.append(np.full((len(h), 1), self.static_variance))
-            own += self.static_variance
+            static = np.broadcast_to(self.static_variance, len(self.wavelength_kernels))[c]
+            among.append([[static]])
+            cross.append(np.full((len(h), 1), static))
+            own += static
         if self.latent_kernels:
             kernel = self.latent_kernels[c]
             z = self.latent_inducing
@@ -113,6 +115,10 @@ class DenseGP:
             xi1 += mean[i] @ np.tensordot(np.outer(mass, y[seen]), k_fu, 2)
             mixed = (second[i] @ k_fu) * mass[:, None, None, None]
             xi2 += k_fu.reshape(-1, len(k_uu)).T @ mixed.reshape(-1, len(k_uu))
+            if self.library is not None:  # the terms of E|y - r m - f|^2 that hold m
+                m = (self.library / noise)[:, seen]
+                xi0 += np.trace(second[i] @ m @ m.T) - 2 * mean[i] @ m @ y[seen]
+                xi1 -= np.einsum("q,qjcu,cd,dj->u", mass, k_fu, second[i], m)
         return k_uu, xi0, xi1, xi2
 
     def data_term(self, spectra, mean, second, loc, scale, order=20):
@@ -141,7 +147,8 @@ class DenseGP:
         prior = np.einsum("nc,njc->nj", r**2, k_ff)
         inverse = np.linalg.inv(k_uu + xi2 / self.noise_variance)
         explained = np.einsum("nju,uv,njv->nj", cross, np.linalg.inv(k_uu) - inverse, cross)
-        return cross @ inverse @ xi1 / self.noise_variance, prior - explained
+        prior_mean = 0.0 if self.library is None else r @ self.library
+        return prior_mean + cross @ inverse @ xi1 / self.noise_variance, prior - explained
 
     def exact_log_likelihood(self, spectra, r, h):
         """Of the full GP, without inducing points."""

@@ -47,27 +47,27 @@ class InducingPosterior:
         """Return a copy with the dtype and device of ``like``."""
         return replace(self, **{name: part.to(like) for name, part in vars(self).items() if part is not None})
 
-    def _stretch(self, values: Tensor, scale: Tensor) -> Tensor:
+    def stretch(self, values: Tensor, scale: Tensor) -> Tensor:
         """Multiply the rows of ``values`` by ``scale`` along the directions ``right``."""
         if self.right is None:
             return scale * values
         along = values @ self.right
-        if scale.shape[1] == self.right.shape[1]:
+        if scale.shape[-1] == self.right.shape[1]:
             return (scale * along) @ self.right.T
-        others = scale[:, -1:]
-        return others * values + ((scale[:, :-1] - others) * along) @ self.right.T
+        others = scale[..., -1:]
+        return others * values + ((scale[..., :-1] - others) * along) @ self.right.T
 
     def colour(self, noise: Tensor) -> Tensor:
         """Turn standard normal draws, ... x the shape of loc, into draws of u."""
-        return self.loc + self.left @ self._stretch(noise, self.scale)
+        return self.loc + self.left @ self.stretch(noise, self.scale)
 
     def whiten(self, u: Tensor) -> Tensor:
         """Undo ``colour``."""
-        return self._stretch(torch.linalg.solve(self.left, u - self.loc), 1 / self.scale)
+        return self.stretch(torch.linalg.solve(self.left, u - self.loc), 1 / self.scale)
 
     def covariance_times(self, values: Tensor) -> Tensor:
         """Multiply something with the shape of loc by the covariance."""
-        return self.left @ self._stretch(self.left.T @ values, self.scale.square())
+        return self.left @ self.stretch(self.left.T @ values, self.scale.square())
 
     @property
     def log_det(self) -> Tensor:
@@ -80,8 +80,8 @@ class InducingPosterior:
         return 0.5 * (self.loc.square().sum() + trace - self.loc.numel()) - self.log_det
 
     def dense_loadings(self, process: Process) -> Tensor:
-        """Return the loadings of each standard normal, if u is one long column: (D L) x D x M."""
-        return process.loadings((self.left * self.scale.T).T.reshape(-1, *process.inducing_shape))
+        """Return ``process.expand`` of each standard normal, if u is one long column: (D L) x D x M."""
+        return process.expand((self.left * self.scale.T).T.reshape(-1, *process.inducing_shape))
 
     def channel_variances(self, process: Process) -> Tensor:
         """Return the variance that each column of ``left`` adds to each channel, D x M.
@@ -221,12 +221,12 @@ def curvature_times(process: Process, statistics: Statistics, u: Tensor) -> Tens
     """Return H u, where <u, H u> is the expected square of the observed entries' noise-scaled signal."""
     basis = process.wavelength
     if statistics.gaps is not None:
-        return process.project(statistics.gaps.gram_times(basis.scale_by_noise(process.loadings(u))))
+        return process.project(statistics.gaps.gram_times(basis.scale_by_noise(process.expand(u))))
     if not basis.kernels:
         return statistics.gram @ u
     if len(basis.kernels) == 1:
         return basis.scaled_gram_times(statistics.gram @ u)
-    return process.project(statistics.gram @ basis.scale_by_noise(process.loadings(u)))
+    return process.project(statistics.gram @ basis.scale_by_noise(process.expand(u)))
 
 
 def _conjugate_gradients(

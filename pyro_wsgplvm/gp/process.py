@@ -2,16 +2,18 @@
 
 The inducing values u are D x L and standard normal. Component c has the signal
 f_c(h, .) = W_c u_c^T phi_c(h), plus an independent remainder that the inducing points do not carry.
+A library spectrum shifts and narrows the prior of the signal's static part.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_wsgplvm.gp.kernels import RBF, Kernel, identity_like, whitener
-from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
+from pyro_wsgplvm.gp.wavelengths import WavelengthBasis, interpolated
 
 DIFFERENCE_STEP = 1e-5  # near the cube root of float64's precision, the best for central differences
 
@@ -87,6 +89,13 @@ class LatentBasis:
         return total if self.static_variance is None else total + self.static_variance
 
 
+class Library(NamedTuple):
+    """What library spectra say of the static part of the signals."""
+
+    spectra: Tensor  # C x M, its prior mean, which is 0 for a component without one
+    scale: Tensor  # C, the factor on its prior standard deviation, which is 1 for such a component
+
+
 @dataclass(frozen=True)
 class Process:
     """The pure signals' prior, and the noise."""
@@ -95,6 +104,8 @@ class Process:
     wavelength: WavelengthBasis
     num_components: int
     noise: Tensor  # the standard deviation, or the factor on ``wavelength.noise_scale`` if there is one
+    library: Library | None = None  # this and ``nonnegative`` need a static part
+    nonnegative: bool = False
 
     @property
     def inducing_shape(self) -> tuple[int, int]:
@@ -117,16 +128,53 @@ class Process:
         """Return a copy with other latent inducing points, Z x Q."""
         return replace(self, latent=replace(self.latent, inducing=points))
 
+    def at(self, locations: Tensor) -> "Process":
+        """Return the same process at other wavelengths, for prediction."""
+        library = self.library
+        if library is not None:
+            spectra = interpolated(library.spectra, self.wavelength.locations, locations)
+            library = library._replace(spectra=spectra)
+        return replace(self, wavelength=self.wavelength.at(locations), library=library)
+
+    @property
+    def prior_scale(self) -> Tensor:
+        """The library's factor on the prior standard deviation of each row of the loadings: D."""
+        if self.library is None:
+            return self.noise.new_ones(self.inducing_shape[0])
+        padding = (0, self.latent.size - 1)
+        return torch.nn.functional.pad(self.library.scale[:, None], padding, value=1.0).flatten()
+
+    @property
+    def prior_loadings(self) -> Tensor:
+        """The prior mean of the loadings, D x M: the library's spectra, carried by the constant feature."""
+        if self.library is None or self.latent.static_variance is None:
+            return self.noise.new_zeros(self.inducing_shape[0], len(self.wavelength.locations))
+        constant = self.library.spectra / self.latent.static_variance.sqrt()
+        return torch.nn.functional.pad(constant[:, None], (0, 0, 0, self.latent.size - 1)).flatten(0, 1)
+
+    @property
+    def static_variance_change(self) -> Tensor | float:
+        """What the library adds to the static variance of each component: C."""
+        if self.library is None or self.latent.static_variance is None:
+            return 0.0
+        return (self.library.scale.square() - 1) * self.latent.static_variance
+
     def design(self, r: Tensor, h: Tensor) -> Tensor:
         """Return z = r (x) phi(h), ... x D, for weights ... x C and kernel inputs ... x Q."""
         return (r[..., None] * self.latent.features(h)).flatten(-2)
 
     def loadings(self, u: Tensor) -> Tensor:
         """Return the spectrum that each entry of z contributes, from ... x D x L to ... x D x M."""
+        if self.library is None:
+            return self.expand(u)
+        return self.prior_loadings + self.prior_scale[:, None] * self.expand(u)
+
+    def expand(self, u: Tensor) -> Tensor:
+        """Return u W^T, which is ``loadings`` before a library scales and shifts them."""
         return self.wavelength.expand(self._by_kernel(u)).flatten(-3, -2)
 
     def project(self, scaled: Tensor) -> Tensor:
-        """Return the transpose of the noise-scaled ``loadings``, from D x M to D x L."""
+        """Return the transpose of the noise-scaled ``expand``, from D x M to D x L."""
         return self.wavelength.project(self._by_kernel(scaled)).flatten(-3, -2)
 
     def _by_kernel(self, rows: Tensor) -> Tensor:
@@ -142,8 +190,9 @@ class Process:
         if total:
             prior = self.sum_channels(prior)[:, None]
             explained = self.sum_channels(explained)[:, None]
-        row_prior = r.square() * self.latent.prior_variance(h)
-        row_explained = r.square() * self.latent.features(h).square().sum(-1)
+        change = self.static_variance_change
+        row_prior = r.square() * (self.latent.prior_variance(h) + change)
+        row_explained = r.square() * (self.latent.features(h).square().sum(-1) + change)
         by_component = (self.num_components, -1)
         variance = row_prior @ prior.expand(by_component) - row_explained @ explained.expand(by_component)
         return variance.clamp_min(0)

@@ -1,7 +1,5 @@
 """The posterior of the mixed signal at given weights and kernel inputs."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -14,9 +12,10 @@ def signal_moments(
 ) -> tuple[Tensor, Tensor]:
     """Return the mean and variance (n x M) of sum_c r_c f_c(h, .), at the data's wavelengths or at others."""
     if locations is not None:
-        process = replace(process, wavelength=process.wavelength.at(locations))
+        process = process.at(locations)
     design = process.design(r, h)
     mean = design @ process.loadings(q.loc.reshape(process.inducing_shape))
+    design = design * process.prior_scale
     if len(process.wavelength.kernels) > 1:
         directions = q.dense_loadings(process)
         covariance = torch.einsum("sdm,sem->dem", directions, directions)
@@ -34,5 +33,5 @@ def total_variance(process: Process, q: InducingPosterior, r: Tensor, h: Tensor)
         spread = process.sum_channels(q.channel_variances(process))
     else:
         spread = q.scale.square() @ process.sum_channels(direction_variances(process, q.right))
-    through_u = (process.design(r, h) @ q.left).square() @ spread
+    through_u = (process.design(r, h) * process.prior_scale @ q.left).square() @ spread
     return through_u + process.conditional_variance(r, h, total=True)[:, 0]

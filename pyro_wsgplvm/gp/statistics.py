@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,7 +81,7 @@ def summarise(process: Process, rows: RowMoments, spectra: Tensor | Observations
         gaps = GapStatistics(spectra.blocks, grams[1:], prior_variances[1:])
         grams = grams[:1]
         prior_variances = prior_variances[:1]
-    return Statistics(
+    statistics = Statistics(
         gram=grams.squeeze(0),
         projection=projection,
         prior_variance=prior_variances.squeeze(0),
@@ -89,6 +89,36 @@ def summarise(process: Process, rows: RowMoments, spectra: Tensor | Observations
         num_observed=spectra.num_observed,
         log_relative_noise=spectra.log_relative_noise,
         gaps=gaps,
+    )
+    if process.library is None:
+        return statistics
+    return _around_library(process, statistics, rows.weight_mean.T @ spectra.values)
+
+
+def _around_library(process: Process, plain: Statistics, weighted_spectra: Tensor) -> Statistics:
+    """Return the sums for y - r^T m, with m the library's spectra, and with z times ``prior_scale``.
+
+    The bound of those, under a standard normal u, is the bound of y under the library's prior.
+    ``weighted_spectra`` is sum_i E[r_i] y_i^T, C x M.
+    """
+    assert process.library is not None
+    library = process.wavelength.scale_by_noise(process.library.spectra)
+    mean = process.wavelength.scale_by_noise(process.prior_loadings)
+    expected = plain.gram @ mean if plain.gaps is None else plain.gaps.gram_times(mean)
+    scale = process.prior_scale
+
+    def rescaled(sums: Statistics | GapStatistics) -> dict[str, Any]:
+        constant = sums.gram.diagonal(dim1=-2, dim2=-1)[..., :: process.latent.size]
+        change = (scale[:: process.latent.size].square() - 1) * constant
+        return {"gram": scale[:, None] * sums.gram * scale, "prior_variance": sums.prior_variance + change}
+
+    change_of_squares = (mean * expected).sum() - 2 * (library * weighted_spectra).sum()
+    return replace(
+        plain,
+        **rescaled(plain),
+        projection=scale[:, None] * (plain.projection - process.project(expected)),
+        sum_of_squares=plain.sum_of_squares + change_of_squares,
+        gaps=None if plain.gaps is None else replace(plain.gaps, **rescaled(plain.gaps)),
     )
 
 

@@ -13,6 +13,18 @@ from pyro_wsgplvm.gp.kernels import Kernel, identity_like, whitener
 WAVELENGTH_JITTER = 1e-10  # relative; more would show as noise in spectra that have almost none
 
 
+def interpolated(spectra: Tensor, locations: Tensor, targets: Tensor) -> Tensor:
+    """Resample ... x M spectra to m targets: linearly along one axis, and else from the nearest channel."""
+    if locations.shape[1] > 1 or len(locations) == 1:
+        return spectra[..., torch.cdist(targets, locations).argmin(1)]
+    axis, order = locations[:, 0].sort()
+    above = torch.searchsorted(axis, targets[:, 0].contiguous()).clamp(1, len(axis) - 1)
+    fraction = (targets[:, 0] - axis[above - 1]) / (axis[above] - axis[above - 1])
+    return torch.lerp(
+        spectra[..., order[above - 1]], spectra[..., order[above]], fraction.nan_to_num().clamp(0, 1)
+    )
+
+
 class Axes(NamedTuple):
     """The eigendecomposition of W^T W, for the noise-scaled W."""
 

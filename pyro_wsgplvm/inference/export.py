@@ -14,8 +14,8 @@ from torch import Tensor
 from pyro_wsgplvm.inference import arviz_bridge
 from pyro_wsgplvm.inference.state import Draws, FitState
 from pyro_wsgplvm.memory import require_memory
+from pyro_wsgplvm.model.handlers.effects import latent_sites
 from pyro_wsgplvm.model.likelihood import Spectra
-from pyro_wsgplvm.model.variational.extras import latent_sites
 from pyro_wsgplvm.model.variational.inducing import InducingNormal
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from pyro_wsgplvm.arrays import whole_number
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
+from pyro_wsgplvm.gp.nonnegative import constrained
 from pyro_wsgplvm.gp.observations import Observations
 from pyro_wsgplvm.model.bound import traces
 from pyro_wsgplvm.model.bound.divergence import analytic_divergence
@@ -103,7 +104,7 @@ class _Estimate:
         spectra = _observations(unmixing)
         process = likelihood.process
         statistics = row_statistics(likelihood.model, process, rows["r"], moments, spectra, self.num_draws)
-        bound = data_term(process, statistics)
+        bound = data_term(process, constrained(process, statistics))
 
         # KL(q || p) for each row's latents, conditions and weights. Known entries give their log prior.
         for name, q in rows.items():
@@ -178,7 +179,7 @@ def _observations(unmixing: traces.Unmixing) -> Observations:
     basis = likelihood.process.wavelength
     spectra = unmixing.model["y"]["value"]
     if spectra is likelihood.spectra:
-        return model.prepared.reduced(basis, model.spectra, likelihood.index)
+        return model.prepared.for_bound(likelihood.process, model.spectra, likelihood.index)
     if spectra.shape != likelihood.spectra.shape:
         raise traces.refuse(
             "y is conditioned on spectra with another shape than the model's", "Make a new WSGPLVM for them."

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.gp.inducing import InducingPosterior, optimal_inducing
+from pyro_wsgplvm.gp.nonnegative import constrained
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments, Statistics
 from pyro_wsgplvm.model.bound.row_moments import row_moments, row_statistics
 from pyro_wsgplvm.model.handlers.effects import integrating, isolated, uninterrupted
 from pyro_wsgplvm.model.handlers.parameters import AnnouncedModule
+from pyro_wsgplvm.model.inputs.arguments import refuse_unused
 from pyro_wsgplvm.model.priors.default_priors import standard_normal
 from pyro_wsgplvm.model.priors.supports import cast, kind_of, require_same_space
 from pyro_wsgplvm.model.variational import families
@@ -82,11 +84,11 @@ class WSGPLVMGuide(AnnouncedModule):
         closed_form = integrating()
         if self.inducing is not None or not closed_form:
             process = self.process(extras, precise=True)
-            q = self.optimal_inducing(process, rows) if self.inducing is None else self.inducing()
+            q = self.optimal_inducing(process, rows, extras) if self.inducing is None else self.inducing()
             pyro.sample("u", InducingNormal(q.to(self.model.spectra), process.inducing_shape))
         # Each row's latents, conditions and weights, independently. Known entries keep their values.
         plate, index = self.model.plate(rows, subsample_size)
-        distributions = self.distributions(index, skip_known=closed_form)
+        distributions = self._drawn(index, skip_known=closed_form)
         with plate:
             for site, distribution in distributions.items():
                 pyro.sample(site, distribution)
@@ -111,8 +113,28 @@ class WSGPLVMGuide(AnnouncedModule):
         self.inducing = LearnedInducing(optimum.to(self.model.spectra))
         self.forget_published()
 
-    def distributions(self, index: Tensor | None = None, *, skip_known: bool = False) -> dict[str, Pinned]:
+    def distributions(
+        self, index: Tensor | None = None, extras: dict[str, Tensor] | None = None
+    ) -> dict[str, Pinned]:
         """Return q of ``h``, ``conditions`` and ``r`` for the rows ``index``, or for all if that is None.
+
+        Weights that follow an exact law are known, at the sites' values in ``extras`` or at their medians.
+        """
+        result = self._drawn(index, skip_known=False)
+        if self.model.has_exact_weights:
+            weights = self.lawful_weights(self.extras.medians() if extras is None else extras)
+            given = weights if index is None else weights[index]
+            result["r"] = pin(standard_normal(given.shape[1:], given), given)
+        return result
+
+    def lawful_weights(self, extras: dict[str, Tensor]) -> Tensor:
+        """Return the N x C weights that an exact weight prior gives at these values of its sites."""
+        with pyro.poutine.block(hide_fn=lambda message: message["type"] == "sample"):
+            prior = pyro.poutine.condition(self.model.priors, extras)()["r"]
+        return prior.mean.expand_as(self.model.weights)
+
+    def _drawn(self, index: Tensor | None, *, skip_known: bool) -> dict[str, Pinned]:
+        """Return q of the sites over rows that the guide samples.
 
         With ``skip_known``, a site without unknown entries gets a stand-in, which is quicker to build.
         """
@@ -145,17 +167,24 @@ class WSGPLVMGuide(AnnouncedModule):
         return row_moments(self.model, self.distributions(index), SUMMARY_DRAWS)[0]
 
     @torch.no_grad()
-    def statistics(self, process: Process, index: Tensor | None = None) -> Statistics:
+    def statistics(
+        self, process: Process, index: Tensor | None = None, extras: dict[str, Tensor] | None = None
+    ) -> Statistics:
         """Return the sums through which these rows inform q(u). None is all rows."""
         model = self.model
-        sites = self.distributions(index)
+        sites = self.distributions(index, extras)
         moments, _ = row_moments(model, sites, SUMMARY_DRAWS, process.noise.dtype)
         spectra = model.prepared.whole(process.wavelength, model.spectra, index)
         return row_statistics(model, process, sites["r"], moments, spectra, INTERACTION_DRAWS)
 
-    def optimal_inducing(self, process: Process, index: Tensor | None = None) -> InducingPosterior:
-        """Return the best q(u) for these rows, without gradients. None is all rows."""
-        return optimal_inducing(process, self.statistics(process, index))
+    def optimal_inducing(
+        self, process: Process, index: Tensor | None = None, extras: dict[str, Tensor] | None = None
+    ) -> InducingPosterior:
+        """Return the best q(u) for these rows (None: all), without gradients.
+
+        Under an exact weight prior it depends on the sites' values, which are ``extras`` or their medians.
+        """
+        return optimal_inducing(process, constrained(process, self.statistics(process, index, extras)))
 
     def _add_families(self, priors: dict[str, Distribution]) -> None:
         """Choose q for each site over rows, and start it from the model's linear fit."""
@@ -171,6 +200,9 @@ class WSGPLVMGuide(AnnouncedModule):
                 normal = families.Normal(model.given(site))
                 normal.start(slice(None), mean, spreads[site] * torch.ones_like(mean))
                 self.families[site] = normal
+        if model.has_exact_weights:
+            refuse_unused(False, "weight_prior is a Delta", weight_guide=self.weight_guide)
+            return
         if self.weight_guide is not None:
             require_same_space("r", self._own_weights(self.weight_guide).base, priors["r"])
             return

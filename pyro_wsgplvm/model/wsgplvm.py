@@ -11,7 +11,7 @@ from pyro.poutine.runtime import get_mask
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import ArrayLike, column_names, whole_number
+from pyro_wsgplvm.arrays import ArrayLike, column_names, thinned, whole_number
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.model.bound.prepared import PreparedSpectra
 from pyro_wsgplvm.model.handlers.effects import integrating, isolated, uninterrupted
@@ -21,9 +21,19 @@ from pyro_wsgplvm.model.likelihood import IntegratedSpectra, Spectra
 from pyro_wsgplvm.model.priors.default_priors import flat_dirichlet, standard_normal
 from pyro_wsgplvm.model.priors.known import HonourFixedValues, RowPrior
 from pyro_wsgplvm.model.priors.latent_units import prior_moments
-from pyro_wsgplvm.model.priors.supports import as_row_prior, kind_of
+from pyro_wsgplvm.model.priors.supports import as_row_prior, exact_value, kind_of
 from pyro_wsgplvm.model.signals.layout import SignalOptions
+from pyro_wsgplvm.model.signals.library import negativity_penalty
 from pyro_wsgplvm.model.start import linear as start
+from pyro_wsgplvm.model.start.gap_filling import GapFiller
+from pyro_wsgplvm.model.start.library import starting_brightness
+from pyro_wsgplvm.model.start.weights import (
+    follows_the_rows,
+    labelled_components,
+    start_weights,
+    telling_labels,
+)
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 Prior = Distribution | Callable[[], Distribution]
 ROW_SITES = ("h", "conditions", "r")
@@ -39,7 +49,8 @@ class WSGPLVM(AnnouncedModule):
 
     Args:
         spectra: N x M, NaN for a missing channel.
-        weights: N x C, NaN where unknown. A row may be partly known.
+        weights: N x C, NaN where unknown. A row may be partly known. All may be NaN if ``signal_prior``
+            or ``weight_prior`` tells the components apart.
         wavelengths: M, or M x D locations, along which the signals are smooth. None makes the channels
             independent.
         latent_dim: A, the number of unlogged conditions. Spare ones switch themselves off. 0 is
@@ -66,7 +77,10 @@ class WSGPLVM(AnnouncedModule):
             mixtures equally likely. If the lab expects fractions m, give or take s, use
             Dirichlet(m * (m[0] * (1 - m[0]) / s[0] ** 2 - 1)). Concentrations below 1 say that most
             components are absent. Use OneHotCategorical for classes, and LogNormal or Gamma for
-            amounts that need not sum to one.
+            amounts that need not sum to one. A ``Delta`` of N x C weights is an exact law, such as a
+            rate law whose rates the callable samples.
+        signal_prior: A ``SignalPrior``: library spectra for some or all components, and non-negativity.
+            It implies ``static``. The parameter ``brightness`` is the factor on each library spectrum.
         latent_prior: The same for a row's latents. Standard normal by default.
         noise_prior: A prior for the noise's standard deviation, which is otherwise optimised.
         kernel_priors: Priors by parameter name, such as ``{"latent_lengthscale": LogNormal(1, 1)}``.
@@ -82,6 +96,10 @@ class WSGPLVM(AnnouncedModule):
     weights: Tensor  # N x C labels, NaN where unknown
     weights_std: Tensor | None  # N x C, 0 where a weight is exact or unknown
     conditions: Tensor  # N x K, standardised
+    has_labels: bool  # whether every component occurs in some label that says more than the prior
+    has_exact_weights: bool  # whether the weight prior is a Delta
+    starting_sites: dict[str, Tensor]  # values for the weight prior's sites, if the spectra gave any
+    doubt: str | None  # why the components may not be identified, of which ``fit`` warns
 
     @uninterrupted
     def __init__(
@@ -101,6 +119,7 @@ class WSGPLVM(AnnouncedModule):
         latent_inducing: ArrayLike | None = None,
         wavelength_inducing: ArrayLike | None = None,
         weight_prior: Prior | None = None,
+        signal_prior: SignalPrior | None = None,
         latent_prior: Prior | None = None,
         noise_prior: Prior | None = None,
         kernel_priors: Mapping[str, Prior] | None = None,
@@ -117,6 +136,7 @@ class WSGPLVM(AnnouncedModule):
         self.latent_prior = latent_prior
         arguments.refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
         self._read_tables(spectra, weights, conditions)
+        self.signal_prior = data.check_signal_prior(signal_prior, self.spectra, self.names, wavelengths)
         self._check_labels(weights_std, spectra)
         options = SignalOptions(
             wavelengths=wavelengths,
@@ -128,6 +148,7 @@ class WSGPLVM(AnnouncedModule):
             latent_kernel=latent_kernel,
             wavelength_kernel=wavelength_kernel,
             static=static,
+            signal_prior=self.signal_prior,
             jitter=arguments.jitter(jitter),
         )
         self._build_signals(options)
@@ -162,7 +183,7 @@ class WSGPLVM(AnnouncedModule):
                 # The logged conditions, which are unknown only where the log has a gap.
                 values["conditions"] = pyro.sample("conditions", priors["conditions"])
             # How much of each component the sample holds. Known weights keep their values.
-            values["r"] = pyro.sample("r", priors["r"])
+            values["r"] = pyro.sample("r", priors["r"], obs=self._lawful_weights(priors["r"].base, index))
             if self.weights_std is not None:
                 # What the laboratory measured for those weights.
                 measurement = self._measurement(priors["r"], values["r"], index)
@@ -174,6 +195,10 @@ class WSGPLVM(AnnouncedModule):
             if observe and isinstance(likelihood, Spectra) and get_mask() is not False:
                 # The price of describing the signals by inducing points alone.
                 pyro.factor("trace_correction", likelihood.trace_correction(values["y"]))
+        if process.nonnegative and isinstance(likelihood, Spectra):
+            # Signals below zero are penalised. CollapsedELBO constrains their mean instead.
+            wall = negativity_penalty(process, values["u"], likelihood.r, likelihood.h, len(self.spectra))
+            pyro.factor("nonnegative", wall)
         return values
 
     @property
@@ -245,6 +270,11 @@ class WSGPLVM(AnnouncedModule):
             priors[site] = RowPrior(prior, _take(given, index), index, all_given=given, minibatch=minibatch)
         return priors
 
+    def _lawful_weights(self, prior: Distribution, index: Tensor | None) -> Tensor | None:
+        """Return these rows' weights if their prior is an exact law, and else None."""
+        exact = exact_value(prior) if self.has_exact_weights else None
+        return None if exact is None else _take(exact.expand_as(self.weights), index)
+
     def _measurement(self, prior: RowPrior, r: Tensor, index: Tensor | None) -> labels.LabelErrors:
         """Return the distribution of these rows' labels, given their true weights."""
         assert self.weights_std is not None
@@ -291,6 +321,7 @@ class WSGPLVM(AnnouncedModule):
         """Check the priors, and the labels against them."""
         with isolated():
             priors = self.priors()
+        self.has_exact_weights = exact_value(priors["r"]) is not None
         if "h" in priors and kind_of(priors["h"]) != "real":
             raise ValueError("latent_prior must allow every real value, because q(h) is normal.")
         std = None
@@ -300,23 +331,59 @@ class WSGPLVM(AnnouncedModule):
             weights_std = data.aligned_errors(weights_std, self.names.components, spectra)
             self.weights, std = labels.read_labels(self.weights, weights_std, priors["r"])
         self.register_buffer("weights_std", std, persistent=False)
-        data.check_identified(self.weights, self.names.components)
-        scale = data.interaction_scale(self.weights, self.interactions)
-        self.interaction_centre, self.interaction_spread = scale
+        if self.has_exact_weights and not self.given("r").isnan().all():
+            raise ValueError(
+                "weight_prior is a Delta, which leaves no room for exact labels. Set weights to NaN, or "
+                "give the labels' errors as weights_std."
+            )
+        if not follows_the_rows(priors["r"]):
+            in_library = (self.signal_prior or SignalPrior()).in_library
+            data.check_identified(self.weights, self.names.components, in_library)
+        with isolated():
+            telling = telling_labels(self.weights, std, priors["r"])
+        self.has_labels = bool(labelled_components(telling).all())
+
+    def _start_weights(self, spectra: Callable[[], Tensor]) -> Tensor:
+        """Return the labels (N x C), completed where priors say more. ``spectra`` gives them without gaps."""
+        self.starting_sites = {}
+        self.doubt = None
+        in_library = (self.signal_prior or SignalPrior()).in_library
+        if self.has_labels and in_library.sum() < self.weights.shape[1]:
+            return self.weights
+        found = start_weights(
+            spectra(), self.weights, lambda: self.priors()["r"], self.signal_prior, self.has_labels
+        )
+        self.starting_sites = found.sites
+        self.doubt = found.doubt
+        return torch.where(self.given("r").isnan(), found.weights, self.weights)
 
     def _build_signals(self, options: SignalOptions) -> None:
         """Lay out the inducing points, and start the signals' prior from a linear fit."""
-        known_inputs = torch.cat([self.conditions, self.interaction_inputs(self.weights)], 1)
+        scaled = options.scale_by_noise(self.spectra)
+        filler = GapFiller.of(scaled, thinned(scaled), rank=self.weights.shape[1] + self.latent_dim + 1)
+        prior = self.signal_prior or SignalPrior()
+
+        def without_gaps() -> Tensor:
+            filled = torch.cat([filler.fill(block) for block in scaled.split(start.BLOCK_ROWS)])
+            return filled / options.scale_by_noise(torch.ones_like(filled[:1]))
+
+        weights = self._start_weights(without_gaps)
+        self.interaction_centre, self.interaction_spread = data.interaction_scale(weights, self.interactions)
+        known_inputs = torch.cat([self.conditions, self.interaction_inputs(weights)], 1)
         inputs = self.latent_dim + known_inputs.shape[1]
         layout = options.layout(
             self.spectra, self.weights.shape[1], inputs, self.prepared.blocks(self.spectra)
         )
         latent_moments = None if self.latent_prior is None else prior_moments(lambda: self.priors()["h"])
         self.start = start.linear_start(
-            options.scale_by_noise(self.spectra), self.weights, known_inputs, self.latent_dim, latent_moments
+            scaled, weights, known_inputs, self.latent_dim, filler, latent_moments
         )
         points = self.kernel_inputs(self.start.latents, self.conditions.nan_to_num(), self.start.weights)
         self.signals = options.build(layout, self.start, points)
+        brightness = None
+        if prior.mean is not None:
+            brightness = starting_brightness(without_gaps(), self.start.weights, torch.tensor(prior.mean))
+        self.signals.take_prior(prior, brightness)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         state_dict.pop(f"{prefix}imputed", None)  # a checkpoint may hold values for the gaps

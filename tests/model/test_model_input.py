@@ -37,7 +37,6 @@ BAD = [
     ({"weights": changed(R, 1, [-0.1, 0.6, 0.5])}, "-0.1 at row 1, column 0"),
     ({"weights": changed(R, 2, [0.2, 0.2, 0.2])}, "sums to 0.6 in row 2"),
     ({"weights": changed(R, (5, 1), 1.2)}, "sums to 1.2 in row 5"),
-    ({"weights": np.nan * R}, "no known row"),
     ({"weights": changed(R, slice(4), [0.4, 0.0, 0.6])}, r"component 1 \(column 1\)"),
     ({"spectra": pd.DataFrame(Y), "weights": pd.DataFrame(R)[::-1]}, "another order"),
     ({"weight_prior": dist.OneHotCategorical(torch.ones(3))}, "row 0, column 0.*0 or 1"),

@@ -1,6 +1,7 @@
 """What the laboratory knows: each channel's noise, the error of its labels, and where spectra have gaps."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -128,10 +129,11 @@ def test_the_bound_follows_the_spectra_when_they_change():
 
 def test_spectra_reduced_for_independent_channels_are_not_used_for_smooth_ones():
     model = make_model(y=np.random.default_rng(0).normal(size=(7, 12)), wavelengths=np.arange(12))
-    smooth = model.signals().wavelength
-    independent = WavelengthBasis((), smooth.inducing, smooth.locations)
-    assert model.prepared.reduced(independent, model.spectra, None).values.shape == (7, 7)
-    assert model.prepared.reduced(smooth, model.spectra, None).values.shape == (7, 12)
+    smooth = model.signals()
+    channels = WavelengthBasis((), smooth.wavelength.inducing, smooth.wavelength.locations)
+    independent = replace(smooth, wavelength=channels)
+    assert model.prepared.for_bound(independent, model.spectra, None).values.shape == (7, 7)
+    assert model.prepared.for_bound(smooth, model.spectra, None).values.shape == (7, 12)
 
 
 def shifting_peaks(noise=0.01):

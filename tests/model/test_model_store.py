@@ -136,9 +136,11 @@ def test_building_waits_for_a_program_in_another_thread():
     assert built.is_set()
 
 
-def test_a_state_dict_of_the_first_release_loads():
+def test_a_state_dict_with_values_for_the_gaps_loads():
     model = make_model()
-    model.load_state_dict(model.state_dict() | {"imputed": torch.zeros(0)})
+    saved = shake(make_model()).state_dict()
+    model.load_state_dict(saved | {"imputed": torch.zeros(0)})
+    torch.testing.assert_close(model.state_dict(), saved)
 
 
 @pytest.mark.parametrize("options", [{}, {"wavelengths": SMOOTH["wavelengths"]}], ids=["plain", "smooth"])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.gp.observations import Observations
+from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 
 
@@ -38,13 +39,16 @@ class PreparedSpectra:
         """Prepare the rows ``index`` (None: all), with all of their channels."""
         return Observations.of(basis, spectra if index is None else spectra[index], self.blocks(spectra))
 
-    def reduced(self, basis: WavelengthBasis, spectra: Tensor, index: Tensor | None) -> Observations:
+    def for_bound(self, process: Process, spectra: Tensor, index: Tensor | None) -> Observations:
         """Prepare these rows for the bound alone, and keep the result until other rows are asked for."""
+        basis = process.wavelength
         self.blocks(spectra)
         key = (None if index is None else index.tolist(), bool(basis.kernels))
         if self._latest is not None and self._key == key and _same(self._noise_scale, basis.noise_scale):
             return self._latest
-        observations = self.whole(basis, spectra, index).reduced(basis)
+        observations = self.whole(basis, spectra, index)
+        if process.library is None and not process.nonnegative:  # both tell the channels apart
+            observations = observations.reduced(basis)
         if not torch.is_inference_mode_enabled() and not spectra.requires_grad:
             self._latest = observations
             self._key = key

@@ -13,6 +13,7 @@ import torch
 from pyro.poutine import runtime
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 
 from pyro_wsgplvm.model.handlers.borrowed import BorrowedParameters
 from pyro_wsgplvm.parallel import PYRO_LOCK
@@ -78,6 +79,15 @@ class Integration(Messenger):
     def _pyro_integrating(self, msg: Any) -> None:
         msg["value"] = True
         msg["done"] = True
+
+
+def latent_sites(trace: Any) -> dict[str, Any]:
+    """Return a trace's sample sites by name, without the observed ones and the plates' indices."""
+    return {
+        name: site
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
+    }
 
 
 def stored_parameters() -> dict[str, Any]:

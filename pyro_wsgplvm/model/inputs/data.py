@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_array, as_matrix
 from pyro_wsgplvm.model.priors.supports import entry_support, kind_of
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 SUM_TOLERANCE = 2e-3  # fractions written to three decimals
 ROUNDING = 1e-9  # a remainder below this is the rounding of a sum, and not a fraction
@@ -97,6 +98,27 @@ def check_wavelengths(wavelengths: ArrayLike, num_channels: int) -> np.ndarray:
     return values
 
 
+def check_signal_prior(
+    prior: Any, spectra: Tensor, names: Names, wavelengths: ArrayLike | None
+) -> SignalPrior | None:
+    """Return the prior matched to the N x M spectra, or None if it says nothing."""
+    if prior is None:
+        return None
+    if not isinstance(prior, SignalPrior):
+        raise TypeError(
+            f"signal_prior must be a SignalPrior, not {type(prior).__name__}. Use SignalPrior(mean=library)."
+        )
+    channels = names.channels
+    if wavelengths is not None:
+        locations = check_wavelengths(wavelengths, len(channels))
+        channels = locations[:, 0].tolist() if locations.shape[1] == 1 else channels
+    prior = prior.matched(names.components, channels)
+    prior.check_spectra(spectra.numpy(), len(names.components))
+    if prior.in_library.any():
+        return prior
+    return SignalPrior(nonnegative=True) if prior.nonnegative else None
+
+
 def check_weights(weights: Tensor, prior: Distribution) -> Tensor:
     """Refuse known weights outside the prior's support, and fill in those that the others determine."""
     kind = kind_of(prior)
@@ -137,16 +159,16 @@ def _complete_fractions(weights: Tensor) -> Tensor:
     return torch.where(determined, torch.where(used_up, 0.0, rest), weights)
 
 
-def check_identified(weights: Tensor, components: list[Any]) -> None:
-    """Refuse weights that leave some component's signal without a labelled sample."""
-    if weights.isnan().all():
-        raise ValueError("weights has no known row: all are NaN. Give the weights of at least some spectra.")
+def check_identified(weights: Tensor, components: list[Any], in_library: np.ndarray) -> None:
+    """Refuse labels that leave some component's signal unknown, unless there are no labels at all."""
     absent = ~weights.nan_to_num().bool().any(0)
-    if absent.any():
+    absent[np.flatnonzero(in_library)] = False
+    if absent.any() and not weights.isnan().all():
         column = int(absent.nonzero()[0, 0])
         raise ValueError(
             f"weights has no known row that contains component {components[column]!r} (column {column}), "
-            "so its signal cannot be learned. Add a known sample that contains it, or drop the column."
+            "so its signal cannot be learned. Add a known sample that contains it or a library spectrum "
+            "in signal_prior, or drop the column."
         )
 
 

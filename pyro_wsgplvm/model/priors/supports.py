@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
@@ -56,6 +57,11 @@ def entrywise(distribution: Distribution) -> Distribution | None:
     if isinstance(distribution, Independent) and not distribution.base_dist.event_shape:
         return distribution.base_dist
     return None
+
+
+def exact_value(prior: Distribution) -> Tensor | None:
+    """Return the one value that a ``Delta`` allows, or None for any other distribution."""
+    return prior.mean if isinstance(entrywise(prior) or prior, Delta) else None
 
 
 def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:

@@ -13,6 +13,7 @@ from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.inputs import arguments, data
 from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalModel
 from pyro_wsgplvm.model.start import linear as start
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 SQUARE_MATRICES = 10  # alive at once during an evaluation of the bound, with their gradients
 NUMBERS_FOR_A_PAIR = 100  # that the psi statistics hold for each pair of latent inducing points
@@ -40,6 +41,7 @@ class SignalOptions:
     latent_kernel: Any
     wavelength_kernel: Any
     static: bool
+    signal_prior: SignalPrior | None
     jitter: float
 
     @property
@@ -71,6 +73,11 @@ class SignalOptions:
             layout = InducingLayout(
                 locations, latent, min(along, MOST_POINTS_WITH_WHITE) if self.white else along
             )
+            if blocks is not None and self.signal_prior is not None and self.signal_prior.nonnegative:
+                raise ValueError(
+                    "A nonnegative signal_prior on spectra with missing channels needs independent channels. "
+                    "Leave out wavelengths, or drop the channels or rows that have gaps."
+                )
         self._require_room(layout, components, blocks)
         return layout
 
@@ -92,7 +99,7 @@ class SignalOptions:
             wavelength_kernel=self.wavelength_kernel,
             white=self.white,
             noise_scale=self.noise_scale,
-            static=self.static,
+            static=self.static or self.signal_prior is not None,
             jitter=self.jitter,
         )
 

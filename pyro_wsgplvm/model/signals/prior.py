@@ -9,7 +9,9 @@ from pyro_wsgplvm.gp.process import LatentBasis, Process
 from pyro_wsgplvm.gp.wavelengths import WAVELENGTH_JITTER, DetailedBasis, WavelengthBasis
 from pyro_wsgplvm.model.signals.hyperparameters import Hyperparameters
 from pyro_wsgplvm.model.signals.kernels import KernelTemplate
+from pyro_wsgplvm.model.signals.library import LibrarySpectra
 from pyro_wsgplvm.model.start.linear import LinearStart, grid_step
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 LATENT_LENGTHSCALE_LIMITS = (1e-3, 1e4)  # those of unused dimensions would grow without end
 NOISE_FLOOR = 1e-6  # of the signal; the bound has no maximum on noise-free data
@@ -54,6 +56,8 @@ class SignalModel(nn.Module):
         self.register_buffer("noise_scale", noise_scale, persistent=False)
         self.register_buffer("wavelength_inducing", wavelength_inducing)
         self.hyperparameters = Hyperparameters()
+        self.library: LibrarySpectra | None = None
+        self.nonnegative = False
         power = start.signal_variance * float(start.weights.square().sum(1).mean())
         noise_limits = (NOISE_FLOOR * power**0.5 / self.noise_unit, torch.inf)
         self._add("noise", start.residual_variance**0.5 / self.noise_unit, noise_limits)
@@ -64,6 +68,13 @@ class SignalModel(nn.Module):
         self.wavelength_kernels = self._wavelength_kernels(wavelength_kernel)
         if white:
             self._add("wavelength_white", START_WHITE, WHITE_LIMITS)
+
+    def take_prior(self, prior: SignalPrior, brightness: Tensor | None) -> None:
+        """Adopt a matched prior, with the starting ``brightness`` of each library spectrum if it has any."""
+        self.nonnegative = bool(prior.nonnegative)
+        if brightness is not None:
+            self.library = LibrarySpectra(prior)
+            self._add("brightness", brightness)
 
     @property
     def noise_unit(self) -> float:
@@ -99,7 +110,8 @@ class SignalModel(nn.Module):
         basis = (
             DetailedBasis(*parts, white=values["wavelength_white"]) if has_white else WavelengthBasis(*parts)
         )
-        return Process(latent, basis, self.num_components, values["noise"])
+        library = None if self.library is None else self.library(values["brightness"], latent, basis)
+        return Process(latent, basis, self.num_components, values["noise"], library, self.nonnegative)
 
     @property
     def has_default_wavelength_kernel(self) -> bool:

@@ -41,6 +41,8 @@ class GapFiller:
 
     def fill(self, spectra: Tensor) -> Tensor:
         """Return n x M spectra with an estimate in place of each NaN."""
+        if not spectra.sum().isnan():
+            return spectra
         estimate = self.mean
         if len(self.loadings):
             scores = _regress(spectra - self.mean, self.loadings, self.noise_variance)

@@ -48,6 +48,7 @@ def linear_start(
     weights: Tensor,
     conditions: Tensor,
     latent_dim: int,
+    filler: GapFiller,
     latent_prior: tuple[Tensor, Tensor] | None = None,
 ) -> LinearStart:
     """Fit a linear model to the spectra. NaN marks what is missing or unknown.
@@ -57,9 +58,9 @@ def linear_start(
         weights: N x C.
         conditions: N x K, standardised. The pure signals may vary linearly with them.
         latent_dim: A.
+        filler: Fills the gaps of the spectra.
         latent_prior: Its means and standard deviations, each 1 x A or N x A. None is the standard normal.
     """
-    filler = GapFiller.of(spectra, thinned(spectra), rank=weights.shape[1] + latent_dim + 1)
     every_row = torch.arange(len(spectra), device=spectra.device)
     blocks = every_row.split(BLOCK_ROWS)
     training = thinned(_training_rows(weights))
@@ -69,14 +70,16 @@ def linear_start(
     training_weights = torch.where(weights[training].isnan(), weights.nanmean(0), weights[training])
     mean_spectrum = training_spectra.mean(0)
     mean_weights = training_weights.mean(0)
-    slopes = _ridge(training_spectra - mean_spectrum, training_weights - mean_weights, INVERSE_RIDGE)
+    slopes = ridge_regression(
+        training_spectra - mean_spectrum, training_weights - mean_weights, INVERSE_RIDGE
+    )
     shifts = torch.cat([(filler.fill(spectra[rows]) - mean_spectrum) @ slopes for rows in blocks])
     estimates = torch.where(weights.isnan(), mean_weights + shifts, weights)
 
     # The pure signals and their slopes in the conditions, by regression on the weights.
     levels = torch.cat([torch.ones_like(estimates[:, :1]), conditions.nan_to_num()], 1)
     design = (estimates[:, :, None] * levels[:, None]).flatten(1)
-    signals = _ridge(design[training], training_spectra, EXACT_RIDGE)
+    signals = ridge_regression(design[training], training_spectra, EXACT_RIDGE)
 
     def residuals_of(rows: Tensor) -> Tensor:
         return filler.fill(spectra[rows]) - design[rows] @ signals
@@ -111,7 +114,7 @@ def _training_rows(weights: Tensor) -> Tensor:
     return known.any(1).nonzero()[:, 0]
 
 
-def _ridge(inputs: Tensor, targets: Tensor, strength: float) -> Tensor:
+def ridge_regression(inputs: Tensor, targets: Tensor, strength: float) -> Tensor:
     """Return ridge regression's coefficients. ``strength`` is relative to the inputs' largest variance."""
     left, values, right = torch.linalg.svd(inputs, full_matrices=False)
     penalty = strength * values[0] ** 2 + torch.finfo(values.dtype).tiny

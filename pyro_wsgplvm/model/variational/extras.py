@@ -1,4 +1,4 @@
-"""A mean-field guide for the sample sites inside users' priors, and for sampled hyperparameters."""
+"""A mean-field guide for the sites that users add: in priors, on hyperparameters, or in ``forward``."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -7,11 +7,10 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import biject_to
 
-from pyro_wsgplvm.model.handlers.effects import isolated
+from pyro_wsgplvm.model.handlers.effects import isolated, latent_sites
 from pyro_wsgplvm.model.priors.latent_units import PRIOR_DRAWS, median_and_spread
 from pyro_wsgplvm.model.wsgplvm import ROW_SITES, WSGPLVM
 
@@ -38,13 +37,25 @@ class Site:
     prior_spread: Tensor
 
 
-def latent_sites(trace: Any) -> dict[str, Any]:
-    """Return a trace's sample sites by name, without the observed ones and the plates' indices."""
-    return {
-        name: site
-        for name, site in trace.nodes.items()
-        if site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
-    }
+def trace_further_sites(model: WSGPLVM, values: dict[str, Tensor] | None = None) -> Any:
+    """Trace the sites that a user added to a model, some of them at given ``values``.
+
+    The trace returns the model's priors over rows. ``values`` may hold those sites too, for a subclass
+    whose ``forward`` reads them.
+    """
+
+    def run_priors() -> dict[str, Any]:
+        model.signals.hyperparameters()
+        return model.priors()
+
+    trace = pyro.poutine.trace(pyro.poutine.condition(run_priors, values or {})).get_trace()
+    if type(model).forward is not WSGPLVM.forward:
+        drawn = {name: site["value"] for name, site in latent_sites(trace).items()}
+        whole = pyro.poutine.trace(pyro.poutine.condition(model, drawn | (values or {}))).get_trace()
+        for name, site in whole.nodes.items():
+            if name not in trace and name not in (*ROW_SITES, "u", "y"):
+                trace.add_node(name, **site)
+    return trace
 
 
 class ExtraSites(nn.Module):
@@ -60,12 +71,11 @@ class ExtraSites(nn.Module):
         self.log_scales = nn.ParameterList()
         hyperparameters = model.signals.hyperparameters
         with isolated(), torch.no_grad():
-            with pyro.poutine.trace() as capture:
-                hyperparameters()
-                model.priors()
-            for name, site in latent_sites(capture.trace).items():
+            for name, site in latent_sites(trace_further_sites(model)).items():
                 _require_guidable(site)
-                start = hyperparameters.point(name) if name in hyperparameters.priors else None
+                start = model.starting_sites.get(name)
+                if name in hyperparameters.priors:
+                    start = hyperparameters.point(name)
                 self._add(site, start, model.spectra)
 
     def _add(self, site: Any, start: Tensor | None, like: Tensor) -> None:
