@@ -24,12 +24,16 @@ def user_groups(groups: ArrayLike, rows: int) -> np.ndarray:
     return pd.factorize(np.where(codes < 0, rows + np.arange(rows), codes))[0]
 
 
+def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Give each of N x C values the mean of its group's, apart from NaNs."""
+    return pd.DataFrame(values).groupby(groups).transform("mean").to_numpy()
+
+
 def shared_by_replicates(known: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     """Fill the NaNs of N x C known values with what is known for other scans of the same sample."""
     if groups is None:
         return known
-    table = pd.DataFrame(known)
-    return table.fillna(table.groupby(groups).transform("mean")).to_numpy(copy=True)
+    return np.where(np.isnan(known), group_means(known, groups), known)
 
 
 def assign_folds(

@@ -1,17 +1,16 @@
-"""Run independent tasks through joblib, with the same results whatever the backend."""
+"""Run independent tasks through joblib, with the same results whatever the backend.
 
+Importing this loads neither joblib nor torch, so that a stored model starts quickly.
+"""
+
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from typing import Any, TypeVar
 
-import cloudpickle
-import joblib
-import torch
-from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
@@ -23,7 +22,8 @@ PYRO_LOCK = threading.RLock()  # Pyro's handlers and store are global, so thread
 @contextmanager
 def threads_for(numbers: int) -> Iterator[None]:
     """Use one thread for small work. Rounding then does not depend on the machine's cores either."""
-    before = torch.get_num_threads()
+    torch: Any = sys.modules.get("torch")
+    before = 1 if torch is None else torch.get_num_threads()
     if numbers >= SMALL_NUMBERS or before == 1:
         yield
         return
@@ -35,16 +35,16 @@ def threads_for(numbers: int) -> Iterator[None]:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    """Finding them takes milliseconds. SciPy's own copy is loaded first, so that it is among them."""
-    import_module("scipy.linalg")
+def _blas_libraries(with_scipy: bool) -> list[Any]:
+    """Finding them takes milliseconds, so it is done again only once SciPy has loaded its own copy."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Use one thread in NumPy and torch. On small matrices, more only wait for each other."""
-    changed = [(library, count) for library in _blas_libraries() if (count := library.get_num_threads()) > 1]
+    libraries = _blas_libraries("scipy.linalg" in sys.modules)
+    changed = [(library, count) for library in libraries if (count := library.get_num_threads()) > 1]
     for library, _ in changed:
         library.set_num_threads(1)
     try:
@@ -62,13 +62,22 @@ def exclusive(numbers: int) -> Iterator[None]:
         yield
 
 
+def num_workers(n_jobs: int | None) -> int:
+    """Return how many tasks joblib would run at a time, under its present configuration."""
+    import joblib
+
+    return joblib.effective_n_jobs(n_jobs)
+
+
 def is_serial(n_jobs: int | None) -> bool:
-    """Whether joblib would run one task at a time, under its present configuration."""
-    return joblib.effective_n_jobs(n_jobs) == 1
+    """Whether joblib would run one task at a time."""
+    return num_workers(n_jobs) == 1
 
 
 def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[tuple[int, Result]]:
     """Yield each task's position and result. If a worker dies, the unfinished tasks run again."""
+    from joblib.parallel import get_active_backend
+
     if len(tasks) == 1 or is_serial(n_jobs):
         for number, task in enumerate(tasks):
             yield number, task()
@@ -80,6 +89,8 @@ def as_finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> It
 
 def _streamed(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[tuple[int, Result]]:
     """Yield numbered results as they come. If a worker dies, the unfinished tasks start again."""
+    import joblib
+
     waiting = dict.fromkeys(range(len(tasks)))
     for attempt in range(1, ATTEMPTS + 1):
         calls = (joblib.delayed(_numbered)(number, tasks[number]) for number in list(waiting))
@@ -101,10 +112,15 @@ def _numbered(number: int, task: Callable[[], Any]) -> tuple[int, Any]:
 
 def _all_at_once(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> list[Result]:
     """For backends such as "multiprocessing", which give no result early and cannot pickle a closure."""
+    import cloudpickle
+    import joblib
+
     calls = (joblib.delayed(_run_pickled)(cloudpickle.dumps(task)) for task in tasks)
     return [cloudpickle.loads(result) for result in joblib.Parallel(n_jobs, batch_size=1)(calls)]
 
 
 def _run_pickled(task: bytes) -> bytes:
+    import cloudpickle
+
     with threads_for(0):  # a forked process hangs if it uses its parent's pool of threads
         return cloudpickle.dumps(cloudpickle.loads(task)())

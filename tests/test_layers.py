@@ -10,10 +10,12 @@ import pytest
 NAME = "pyro_wsgplvm"
 PACKAGE = Path(__file__).parents[1] / NAME
 LAYERS = [  # from the bottom up
-    {"arrays", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
-    {"gp", "signal_prior"},
-    {"predict", "model"},
+    {"arrays", "axes", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
+    {"signal_prior"},
+    {"predict"},
     {"calibration"},
+    {"gp"},
+    {"model"},
     {"inference"},
     {"estimators"},
     {"baselines", "datasets", "metrics", "storage", "tables"},
@@ -24,7 +26,7 @@ HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 # Conveniences that import a higher layer only when they are called.
 UPWARD = {
     ("inference", "Posterior.save", "storage"),
-    ("estimators", "Unmixer.save", "storage"),
+    ("estimators", "FittedEstimator.save", "storage"),
     ("inference", "Comparison.plot", "plots"),
 }
 

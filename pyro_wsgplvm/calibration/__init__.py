@@ -1,19 +1,8 @@
-"""What held-out labelled rows tell: the noise, the shares of the models, and the size of the errors.
+"""From labelled rows to a predictor, in NumPy and SciPy. None of this is in the paper.
 
-None of this is in the paper. ``screening`` drops bad rows, ``linear`` and ``validation`` read the others out
-of fold, and ``selection.calibrate`` turns their errors into a ``Calibration``, which reads new spectra.
+    Training -> screen -> fit the models -> FittedModel -> calibrate -> Predictor
 
-| letter | counts |
-|---|---|
-| N, n | labelled rows; rows being read |
-| M | channels |
-| C | weights of a model |
-| T | targets: the first T weights, whose errors count. Any others are constant |
-| K | coordinates of a spectrum in the span of the labelled ones; in ``conditions``, the logged conditions |
-| J | nuggets, the sizes of noise that are tried on top of the residuals' covariance |
-| E | experts, each of which is one model under one covariance |
-| P | entries of v, which is a row's weights and then the inputs of the latent kernel |
-
-A *group* is the scans of one sample. A *misfit* is the squared length of a whitened residual, and the
-*Q residual* is a misfit over that of a typical held-out row.
+``fit``, ``Posterior.calibrate`` and the estimators all take this way, and differ only in the models that they
+fit. Start at ``pipeline.py``. The letters for sizes are those of ``predict``, with J for the ridges that are
+tried on a residual covariance. A *group* is the scans of one sample.
 """

@@ -1,24 +1,28 @@
 """Move a calibration to another instrument, season or plant, by a handful of spectra from there.
 
-Whatever an expert cannot explain in those spectra is a direction in which the new spectra vary for other
-reasons than their composition, so it joins the expert's residual covariance. Reading each of them without
-itself then tells how well each expert does there, what bias is left, and how large the errors are.
+Whatever an submodel cannot explain in those spectra is a direction in which the new spectra vary for other
+reasons than their composition, so it joins the submodel's residual covariance. Average each of them without
+itself then tells how well each submodel does there, what bias is left, and how large the errors are.
 
-Shapes: n spectra, T targets, E experts of a member.
+Shapes: n spectra, T targets, E submodels of a member.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from pyro_wsgplvm.calibration.errors import interval_width
+from pyro_wsgplvm.calibration.gaps import filler_including
 from pyro_wsgplvm.calibration.training import NUM_FOLDS
 from pyro_wsgplvm.folds import assign_folds, replicate_groups
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.predict.ensemble import TRUST, Answers, Ensemble, Known, Member, Reading
+from pyro_wsgplvm.predict.ensemble import Answers, Average, Ensemble, Member, mean_response
+from pyro_wsgplvm.predict.errors import WeightErrors
 from pyro_wsgplvm.predict.gaps import GapFiller
 from pyro_wsgplvm.predict.gaussian import TINY, Gaussian
 from pyro_wsgplvm.predict.noise import Batch, ResidualCovariance, Subspace
-from pyro_wsgplvm.predict.predictors import Calibration, WeightErrors
+from pyro_wsgplvm.predict.predictors import MixturePredictor
+from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.solver import Solver
 
 SHARE_SAMPLES = 5  # new samples at which their own errors count as much for the shares as the old ones
@@ -27,20 +31,15 @@ LIMIT_HEADROOM = 2.0  # over the largest Q and T^2 of the handful
 
 
 def adapted(
-    calibration: Calibration, spectra: np.ndarray, known: Known, groups: np.ndarray | None
-) -> Calibration:
+    predictor: MixturePredictor, spectra: np.ndarray, known: Known, groups: np.ndarray | None
+) -> MixturePredictor:
     """Return the calibration for spectra like these (n x M), of which ``known`` has any reference values."""
-    errors = calibration.errors
-    assert errors is not None
-    if calibration.library is not None:
-        raise ValueError(
-            "This model knows pure spectra only. Fit a new one to them and these samples together."
-        )
-    usable = np.flatnonzero(~np.isnan(spectra[:, calibration.seen]).all(1))
+    errors = predictor.errors
+    usable = np.flatnonzero(~np.isnan(spectra[:, predictor.seen]).all(1))
     known = known.rows(usable)
     spectra_alone = Known.only(known.conditions, known.weights.shape[1])
-    unadapted = np.square(calibration.read(spectra[usable], spectra_alone)["std"]).mean(0)
-    spectra = _without_gaps(spectra[np.ix_(usable, calibration.seen)], calibration.filler)
+    unadapted = np.square(predictor.predict(spectra[usable], spectra_alone).std).mean(0)
+    spectra = _without_gaps(spectra[np.ix_(usable, predictor.seen)], predictor.filler)
     truth = known.weights[:, : len(errors.support)]
     if groups is None:
         unlabelled = np.isnan(truth).all(1)
@@ -51,36 +50,37 @@ def adapted(
         raise ValueError("adapt needs the spectra of at least 2 different samples, and better 5 or more.")
 
     with single_threaded():
-        old = calibration.ensemble
+        old = predictor.ensemble
         residuals = [_residuals(member, spectra, known) for member in old.members]
-        before = old.answers(Batch(spectra), spectra_alone)
+        before = old.answers(Batch(spectra), spectra_alone, ask_all=True)
         held_out = _held_out(old, residuals, spectra, spectra_alone, groups)
         moved = _with_residuals(old, residuals, np.ones(len(spectra), dtype=bool))
     samples = np.array([len(np.unique(groups[~np.isnan(column)])) for column in truth.T])
-    # Without reference values nothing corrects an expert that the shift misled, so it stays distrusted.
+    # Without reference values nothing corrects an submodel that the shift misled, so it stays distrusted.
     misled = held_out if samples.any() else before
-    expected = np.square(errors.std(old.combine(misled))).mean(0)
+    expected = np.square(errors.size.std(old.average(misled))).mean(0)
     ensemble, held_out = _reweighed(moved, held_out, misled, errors, truth, samples)
 
-    reading = ensemble.combine(held_out)
+    reading = ensemble.average(held_out)
     errors = _recalibrated(errors, reading, truth, np.where(samples > 0, expected, unadapted), samples)
     return replace(
-        calibration,
+        predictor,
+        response=mean_response(ensemble.members)[: len(errors.support)],
         ensemble=ensemble,
         errors=errors,
-        filler=None if calibration.filler is None else calibration.filler.including(spectra),
-        q_limit=max(calibration.q_limit, LIMIT_HEADROOM * float(reading.q.max())),
-        t2_limit=max(calibration.t2_limit, LIMIT_HEADROOM * float(reading.t2.max())),
+        filler=None if predictor.filler is None else filler_including(predictor.filler, spectra),
+        q_limit=max(predictor.q_limit, LIMIT_HEADROOM * float(reading.q.max())),
+        t2_limit=max(predictor.t2_limit, LIMIT_HEADROOM * float(reading.t2.max())),
     )
 
 
 def _residuals(member: Member, spectra: np.ndarray, known: Known) -> list[np.ndarray]:
-    """Return what each expert leaves unexplained in the n x M spectra."""
+    """Return what each submodel leaves unexplained in the n x M spectra."""
     prior = member.prior(known)
     labelled = ~np.isnan(known.weights).any(1, keepdims=True)
     results = []
-    for expert in member.experts:
-        solver = expert.solver
+    for submodel in member.submodels:
+        solver = submodel.solver
         # The latents would stretch to explain the shift itself, so the labelled rows are solved without it.
         central = spectra - _fitted(solver, prior, np.zeros((len(spectra), prior.factor.shape[2])))
         shift = (central * labelled).sum(0) / max(labelled.sum(), 1)
@@ -92,7 +92,7 @@ def _residuals(member: Member, spectra: np.ndarray, known: Known) -> list[np.nda
 def _fitted(solver: Solver, prior: Gaussian, x: np.ndarray) -> np.ndarray:
     subspace = solver.covariance.subspace
     coordinates = solver.offset + solver.space.design(prior.at(x)) @ solver.loadings
-    return subspace.shape.invert(coordinates @ subspace.axes.T)
+    return subspace.whitening.invert(coordinates @ subspace.axes.T)
 
 
 def _without_gaps(spectra: np.ndarray, filler: GapFiller | None) -> np.ndarray:
@@ -104,30 +104,30 @@ def _without_gaps(spectra: np.ndarray, filler: GapFiller | None) -> np.ndarray:
 
 
 def _with_residuals(ensemble: Ensemble, residuals: list[list[np.ndarray]], rows: np.ndarray) -> Ensemble:
-    """Add the residuals of the rows in this mask to every expert's covariance."""
+    """Add the residuals of the rows in this mask to every submodel's covariance."""
     members = []
     subspaces: dict[tuple[bytes, ...], Subspace] = {}
     for member, own_residuals in zip(ensemble.members, residuals, strict=True):
-        experts = []
-        for expert, own in zip(member.experts, own_residuals, strict=True):
-            solver = expert.solver
+        submodels = []
+        for submodel, own in zip(member.submodels, own_residuals, strict=True):
+            solver = submodel.solver
             old = solver.covariance
-            shaped = old.subspace.shape.apply(own[rows])
-            # Residuals differ between experts only within the old subspace, so one extension serves all.
+            mapped = old.subspace.whitening.apply(own[rows])
+            # Residuals differ between submodels only within the old subspace, so one extension serves all.
             if old.subspace.key not in subspaces:
-                subspaces[old.subspace.key] = old.subspace.extended(shaped)
+                subspaces[old.subspace.key] = old.subspace.extended(mapped)
             subspace = subspaces[old.subspace.key]
             added = subspace.axes.shape[1] - len(solver.offset)
-            coordinates = shaped @ subspace.axes
+            coordinates = mapped @ subspace.axes
             scatter = np.pad(old.scatter, (0, added)) + coordinates.T @ coordinates / len(coordinates)
             solver = replace(
                 solver,
                 loadings=np.pad(solver.loadings, ((0, 0), (0, added))),
                 offset=np.pad(solver.offset, (0, added)),
-                covariance=ResidualCovariance.of_scatter(subspace, scatter, old.nugget),
+                covariance=ResidualCovariance.of_scatter(subspace, scatter, old.ridge),
             )
-            experts.append(replace(expert, solver=solver))
-        members.append(replace(member, experts=experts))
+            submodels.append(replace(submodel, solver=solver))
+        members.append(replace(member, submodels=submodels))
     return replace(ensemble, members=members)
 
 
@@ -145,13 +145,13 @@ def _held_out(
         rows = np.flatnonzero(folds == fold)
         parts.append(
             _with_residuals(ensemble, residuals, folds != fold).answers(
-                Batch(spectra[rows]), known.rows(rows)
+                Batch(spectra[rows]), known.rows(rows), ask_all=True
             )
         )
     back = np.argsort(np.argsort(folds, kind="stable"))
     return [
         Answers(
-            np.concatenate([own.values for own in by_fold], 1)[:, back],
+            np.concatenate([own.weights for own in by_fold], 1)[:, back],
             np.concatenate([own.q for own in by_fold], 1)[:, back],
             np.concatenate([own.t2 for own in by_fold])[back],
         )
@@ -172,7 +172,7 @@ def _reweighed(
     A share is a geometric mean of the one that the spectra's Q in ``misled`` would have given, and of the one
     that their errors give. ``samples`` (T) counts those that have a reference value.
     """
-    width = len(ensemble.members[0].shares)
+    width = len(ensemble.members[0].ensemble_weights)
     belief = np.pad(np.maximum(samples - 1, 0) / (samples + SHARE_SAMPLES), (0, width - len(samples)))
 
     def log_scatter(values: np.ndarray) -> np.ndarray:
@@ -186,36 +186,54 @@ def _reweighed(
     answers = []
     totals = []
     for member, own, distrusted in zip(ensemble.members, held_out, misled, strict=True):
-        trust = ensemble.trust(np.median(distrusted.q, 1))
-        trusted = np.array([expert.shares for expert in member.experts]) * trust[:, None]
-        shares = trusted ** (1 - belief) * np.exp(-TRUST.power * belief * log_scatter(own.values))
+        trust = ensemble.weighting.discount(np.median(distrusted.q, 1))
+        trusted = member.submodel_weights * trust[:, None]
+        shares = trusted ** (1 - belief) * np.exp(
+            -ensemble.weighting.loss_power * belief * log_scatter(own.weights)
+        )
         typical = np.maximum(np.median(own.q, 1), 1)
         order = np.argsort(-(shares / shares.sum(0)).mean(1), kind="stable")
-        experts = []
+        submodels = []
         for number in order:
-            expert = member.experts[number]
-            solver = replace(expert.solver, good_misfit=expert.solver.good_misfit * typical[number])
-            misfit = float(expert.typical_misfit * typical[number])
-            experts.append(
-                replace(expert, solver=solver, typical_misfit=misfit, shares=shares[number] / shares.sum(0))
+            submodel = member.submodels[number]
+            solver = submodel.solver
+            solver = replace(
+                solver, effort=replace(solver.effort, good_misfit=solver.effort.good_misfit * typical[number])
             )
-        members.append(replace(member, experts=experts))
-        answers.append(Answers(own.values[order], (own.q / typical[:, None])[order], own.t2))
-        totals.append(member.shares * np.sqrt(trusted.sum(0)))
+            misfit = float(submodel.typical_misfit * typical[number])
+            submodels.append(
+                replace(
+                    submodel,
+                    solver=solver,
+                    typical_misfit=misfit,
+                    ensemble_weights=shares[number] / shares.sum(0),
+                )
+            )
+        members.append(replace(member, submodels=submodels))
+        answers.append(Answers(own.weights[order], (own.q / typical[:, None])[order], own.t2))
+        totals.append(member.ensemble_weights * np.sqrt(trusted.sum(0)))
 
     alone = np.array(
-        [Ensemble([m], ensemble.trust).combine([a]).values for m, a in zip(members, answers, strict=True)]
+        [
+            Ensemble([m], ensemble.weighting).average([a]).weights
+            for m, a in zip(members, answers, strict=True)
+        ]
     )
-    shares = np.array(totals) ** (1 - belief) * np.exp(-TRUST.power / 2 * belief * log_scatter(alone)) + TINY
+    shares = (
+        np.array(totals) ** (1 - belief)
+        * np.exp(-ensemble.weighting.loss_power / 2 * belief * log_scatter(alone))
+        + TINY
+    )
     members = [
-        replace(member, shares=own) for member, own in zip(members, shares / shares.sum(0), strict=True)
+        replace(member, ensemble_weights=own)
+        for member, own in zip(members, shares / shares.sum(0), strict=True)
     ]
     return replace(ensemble, members=members), answers
 
 
 def _recalibrated(
     errors: WeightErrors,
-    reading: Reading,
+    reading: Average,
     truth: np.ndarray,
     expected: np.ndarray,
     samples: np.ndarray,
@@ -225,7 +243,7 @@ def _recalibrated(
     ``expected`` (T) is the variance that the old error model gives them, which is all that a target without
     reference values has.
     """
-    misses = np.ma.masked_invalid(reading.values[:, : len(samples)] - truth)
+    misses = np.ma.masked_invalid(reading.weights[:, : len(samples)] - truth)
     mean = np.ma.filled(misses.mean(0), 0)
     count = np.maximum(samples, 1)
     scatter = np.ma.filled(misses.var(0), 0) * count
@@ -239,15 +257,15 @@ def _recalibrated(
         bias -= making_up * bias.sum() / making_up.sum()
     variance = np.where(samples > 0, variance + noise, expected)
 
-    errors = replace(errors, as_stored_by_version_1=False)
-    factor = np.maximum(variance / (np.square(errors.std(reading)).mean(0) + TINY), 1)
-    size = replace(errors.size, coefficients=errors.size.coefficients * factor[:, None], conformal=False)
+    factor = np.maximum(variance / (np.square(errors.size.std(reading)).mean(0) + TINY), 1)
+    width = errors.width
     if samples.any():
-        fewest = int(min(max(samples[samples > 0].min(), 2), size.num_groups))
-        size = replace(size, num_rows=fewest, num_groups=fewest)
+        fewest = int(min(max(samples[samples > 0].min(), 2), width.num_errors))
+        width = interval_width(width.scores, fewest, fewest)
     return replace(
         errors,
-        size=size,
+        size=errors.size.scaled(factor),
+        width=width,
         bias=bias,
         calibrated=errors.calibrated.including(truth),
         sharing=replace(

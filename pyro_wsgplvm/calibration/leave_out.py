@@ -1,11 +1,11 @@
-"""Leave-one-group-out cross-validation of the linear model, for all nuggets from one decomposition.
+"""Leave-one-group-out cross-validation of the linear model, for all ridges from one decomposition.
 
 In the linear model, spectrum = offset + weights x signals + residual, and the weights are normal with the
-labelled rows' moments. Spectra and weights are then jointly normal, and a nugget adds a multiple of I to
+labelled rows' moments. Spectra and weights are then jointly normal, and a ridge adds a multiple of I to
 the spectra's scatter matrix. So the usual identities for leaving rows out of a hat matrix give what the
 solver would find after a refit without them.
 
-Shapes: N rows, K coordinates of a spectrum, C weights, J nuggets.
+Shapes: N rows, K coordinates of a spectrum, C weights, J ridges.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,8 @@ import numpy as np
 
 from pyro_wsgplvm.predict.gaussian import diagonals, transposed
 
-RIDGES = 10.0 ** np.arange(0, -11.1, -0.5)  # N times the nugget, over the trace of the scatter matrix
-ROUNDING_RIDGE = 1e-14  # of the spectra's own squared length; a smaller nugget would amplify rounding
+RIDGES = 10.0 ** np.arange(0, -11.1, -0.5)  # N times the ridge, over the trace of the scatter matrix
+ROUNDING_RIDGE = 1e-14  # of the spectra's own squared length; a smaller ridge would amplify rounding
 BLOCK_NUMBERS = 2**20  # the size of the largest temporary
 
 
@@ -27,7 +27,7 @@ class HeldOut(NamedTuple):
 
 
 class LinearPath:
-    """The linear model of N rows under each of J nuggets."""
+    """The linear model of N rows under each of J ridges."""
 
     def __init__(self, coordinates: np.ndarray, weights: np.ndarray) -> None:
         self.weights = weights

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from pyro_wsgplvm.calibration.leave_out import HeldOut, LinearPath
-from pyro_wsgplvm.calibration.linear import ShapedSpectra, shaped_spectra
-from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.calibration.linear import MappedSpectra, mapped_spectra
+from pyro_wsgplvm.calibration.training import Task, Training
+from pyro_wsgplvm.parallel import single_threaded
 
 # Real errors have heavier tails than Student's t. These limits spare the extreme but sound rows of the
 # development sets, which a model needs most.
@@ -41,18 +42,18 @@ class Screened(NamedTuple):
     everything: Training
     reasons: np.ndarray  # for each of those rows: "", or "reference" or "spectrum" if it is suspect
     kept: np.ndarray  # a mask of the rows that the models learn from
-    shaped: list[ShapedSpectra]  # of those
+    mapped: list[MappedSpectra]  # of those
 
     @classmethod
     def trusting(cls, training: Training) -> "Screened":
         """Take every row as it is."""
-        reasons = np.full(len(training), "", dtype=object)
-        return cls(training, reasons, np.ones(len(training), dtype=bool), shaped_spectra(training))
+        reasons = np.full(len(training), "")
+        return cls(training, reasons, np.ones(len(training), dtype=bool), mapped_spectra(training))
 
     @property
     def sound(self) -> Training:
         """The rows that the models learn from."""
-        return self.shaped[0].training
+        return self.mapped[0].training
 
     def without(self, rows: np.ndarray, reason: str) -> "Screened":
         """Leave out the sound rows in this mask, if they can be spared."""
@@ -61,7 +62,7 @@ class Screened(NamedTuple):
         suspect = np.isin(np.arange(len(self.kept)), np.flatnonzero(self.kept)[rows])
         kept = self.kept & ~suspect
         reasons = np.where(suspect, reason, self.reasons)
-        return Screened(self.everything, reasons, kept, shaped_spectra(self.everything.rows(kept)))
+        return Screened(self.everything, reasons, kept, mapped_spectra(self.everything.rows(kept)))
 
     def warn(self, names: list[Any], stacklevel: int) -> None:
         """Name the suspect rows, if there are any. ``names`` has a label for each of the user's rows."""
@@ -79,24 +80,25 @@ class Screened(NamedTuple):
         )
 
 
+@single_threaded()
 def screen(training: Training) -> Screened:
     """Leave out junk spectra and wrong reference values, and weigh odd spectra down.
 
     Nothing is screened for classes, for pure spectra alone, or with fewer than ``FEWEST_GROUPS`` samples.
     """
     screened = Screened.trusting(training)
-    if training.support is None or training.num_groups < FEWEST_GROUPS or training.is_library:
+    if training.task is not Task.MIXTURES or training.num_groups < FEWEST_GROUPS:
         return screened
-    screened = screened.without(_q_residuals(screened.shaped) > JUNK_Q, "spectrum")
-    screened = screened.without(_wrong_references(screened.shaped), "reference")
+    screened = screened.without(_q_residuals(screened.mapped) > JUNK_Q, "spectrum")
+    screened = screened.without(_wrong_references(screened.mapped), "reference")
 
     # An odd spectrum is poorly predicted whatever the noise, so its error must not choose the noise.
-    q = _q_residuals(screened.shaped)
+    q = _q_residuals(screened.mapped)
     sound = replace(screened.sound, emphasis=1 / np.maximum(q / ORDINARY_Q, 1))
-    reasons = screened.reasons.copy()
+    reasons = screened.reasons.astype("<U9")
     reasons[np.flatnonzero(screened.kept)[q > SUSPECT_Q]] = "spectrum"
     return screened._replace(
-        reasons=reasons, shaped=[replace(own, training=sound) for own in screened.shaped]
+        reasons=reasons, mapped=[replace(own, training=sound) for own in screened.mapped]
     )
 
 
@@ -118,10 +120,10 @@ def _can_spare(training: Training, rows: np.ndarray) -> bool:
     return bool(rows.mean() <= LARGEST_PART and labelled and (is_sum or fixed.shape == fixed_without.shape))
 
 
-def _q_residuals(shaped: list[ShapedSpectra]) -> np.ndarray:
+def _q_residuals(mapped: list[MappedSpectra]) -> np.ndarray:
     """Return each row's held-out misfit under the white shape, over the median one. Gappy rows get 1."""
-    misfits = shaped[0].misfits(shaped[0].common_choice)
-    return np.where(_has_many_gaps(shaped[0].training), 1, misfits / np.median(misfits))
+    misfits = mapped[0].misfits(mapped[0].common_choice)
+    return np.where(_has_many_gaps(mapped[0].training), 1, misfits / np.median(misfits))
 
 
 def _has_many_gaps(training: Training) -> np.ndarray:
@@ -130,9 +132,9 @@ def _has_many_gaps(training: Training) -> np.ndarray:
     return part > 2 * np.median(part) + 0.02
 
 
-def _wrong_references(shaped: list[ShapedSpectra]) -> np.ndarray:
+def _wrong_references(mapped: list[MappedSpectra]) -> np.ndarray:
     """Return a mask of the rows whose labels the other rows contradict, under the best shape."""
-    best = min(shaped, key=lambda own: own.least_loss)
+    best = min(mapped, key=lambda own: own.least_loss)
     training = best.training
     exempt = _has_many_gaps(training)
     limit = LEAST_T * max(1, ENOUGH_GROUPS / training.num_groups)
@@ -158,13 +160,13 @@ def _wrong_references(shaped: list[ShapedSpectra]) -> np.ndarray:
     return suspect
 
 
-def _held_out_without(shaped: ShapedSpectra, aside: np.ndarray) -> HeldOut:
+def _held_out_without(mapped: MappedSpectra, aside: np.ndarray) -> HeldOut:
     """Predict every row from those that are not set aside. These are predicted without their own group."""
-    training = shaped.training
-    path = LinearPath(shaped.coordinates[~aside], training.weights[~aside])
-    result = HeldOut(*(np.empty_like(part) for part in shaped.held_out))
+    training = mapped.training
+    path = LinearPath(mapped.coordinates[~aside], training.weights[~aside])
+    result = HeldOut(*(np.empty_like(part) for part in mapped.held_out))
     others = path.leave_out(np.unique(training.groups[~aside], return_inverse=True)[1])
-    for whole, kept, apart in zip(result, others, path.predict(shaped.coordinates[aside]), strict=True):
+    for whole, kept, apart in zip(result, others, path.predict(mapped.coordinates[aside]), strict=True):
         whole[:, ~aside] = kept
         whole[:, aside] = apart
     return result

@@ -2,20 +2,29 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
+from pyro_wsgplvm.calibration.gaps import filled
 from pyro_wsgplvm.folds import assign_folds, replicate_groups
-from pyro_wsgplvm.predict.ensemble import Known
-from pyro_wsgplvm.predict.gaps import filled
 from pyro_wsgplvm.predict.gaussian import Gaussian
+from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
 
 NUM_FOLDS = 8
 LEAVE_ONE_OUT = 12  # with no more groups than this, each is a fold: an eighth of them would be missed
 FEWEST_GROUPS = 3  # that can be divided into folds
 PURE = 0.999  # the largest fraction of a sample that counts as one component alone
+
+
+class Task(Enum):
+    """What the labelled rows are."""
+
+    MIXTURES = "mixtures"
+    CLASSES = "classes"
+    LIBRARY = "library"  # pure spectra alone, so that no mixture was ever seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,8 @@ class Training:
     conditions: np.ndarray  # N x K in their own units
     emphasis: np.ndarray  # N, how much each row's error counts in a loss
     groups: np.ndarray  # N, numbered from 0; replicates have the same number
-    support: Support | None  # None for classes
+    task: Task
+    support: Support
     seed: int  # of the folds
     coloured: bool  # whether neighbouring channels may share their noise
 
@@ -43,8 +53,9 @@ class Training:
         weights: np.ndarray,
         conditions: np.ndarray,
         groups: np.ndarray,
-        support: Support | None,
+        support: Support,
         *,
+        classes: bool = False,
         seed: int,
         labels: np.ndarray | None = None,
         noise_scale: np.ndarray | None = None,
@@ -55,14 +66,18 @@ class Training:
         seen = ~np.isnan(spectra[positions]).all(0)
         spectra = spectra[np.ix_(positions, seen)]
         labels = weights if labels is None else labels
+        task = Task.CLASSES if classes else Task.MIXTURES
+        if not classes and support.sums_to_one and weights[positions].max(1).min() > PURE:
+            task = Task.LIBRARY
         return cls(
+            task=task,
             positions=positions,
             spectra=filled(spectra),
             missing=np.isnan(spectra),
             seen=seen,
             noise_scale=None if noise_scale is None else noise_scale[seen],
             weights=weights[positions],
-            labels=labels[positions, : None if support is None else len(support)],
+            labels=labels[positions, : len(support)],
             conditions=conditions[positions],
             emphasis=np.ones(len(positions)),
             groups=_foldable(groups[positions]),
@@ -101,21 +116,15 @@ class Training:
         whole[:, self.seen] = spectra
         return whole
 
-    @property
-    def is_library(self) -> bool:
-        """Whether the rows are pure spectra alone, so that no mixture was ever seen."""
-        return self.support is not None and self.support.sums_to_one and self.weights.max(1).min() > PURE
-
     @cached_property
     def folds(self) -> np.ndarray:
         """The fold of each row. Classes are spread evenly over the folds."""
-        strata = self.weights.argmax(1) if self.support is None or self.is_library else None
+        strata = None if self.task is Task.MIXTURES else self.weights.argmax(1)
         count = self.num_groups if self.num_groups <= LEAVE_ONE_OUT else NUM_FOLDS
         return assign_folds(self.groups, count, np.random.default_rng(self.seed), strata)
 
     def errors(self, weights: np.ndarray) -> np.ndarray:
         """Return the errors (... x N x T) of estimates of these rows' weights, once made possible values."""
-        assert self.support is not None
         return self.support.nearest(weights) - self.labels
 
     def losses(self, weights: np.ndarray) -> np.ndarray:
@@ -126,7 +135,6 @@ class Training:
 
     def composition(self, kept: np.ndarray | slice = slice(None)) -> Gaussian:
         """Return a normal prior with the moments of these rows' weights."""
-        assert self.support is not None
         weights = self.weights[kept]
         # Measured from the first row, a constant weight has a variance of exactly 0.
         covariance = np.atleast_2d(np.cov((weights - weights[0]).T, bias=True))

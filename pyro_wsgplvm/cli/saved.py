@@ -15,8 +15,7 @@ import pandas as pd
 from pyro_wsgplvm.arrays import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.reading import channel_range
-from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
-from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
+from pyro_wsgplvm.estimators.deferred import kind_of
 from pyro_wsgplvm.report.scores import Trial
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import figure, joined, naturally_sorted
@@ -34,9 +33,11 @@ class SavedModel:
     @classmethod
     def load(cls, path: Path, jobs: int = 1) -> "SavedModel":
         estimator = load(path)
-        if not isinstance(estimator, WSGPLVMRegressor | WSGPLVMClassifier):
+        if kind_of(estimator) is None:
             raise Refusal(f"{path} holds a Posterior. Give a model that `wsgplvm fit` or an estimator saved.")
-        return cls(estimator.set_params(n_jobs=jobs, progress=False))
+        estimator.n_jobs = jobs
+        estimator.progress = False
+        return cls(estimator)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -132,12 +133,12 @@ class SavedModel:
         """Mark which of n x M spectra the model was fitted or adapted on, whatever they are called now."""
         fingerprints = _fingerprints(self._prepared(spectra))
         # A model without a record still holds the spectra that it learned from.
-        held = _fingerprints(self.estimator.posteriors_[0].model.spectra.cpu().numpy())
+        held = _fingerprints(self.estimator.state_.rows.spectra)
         return np.isin(fingerprints, held) | np.isin(fingerprints, self.record.get("fingerprints", []))
 
     def _prepared(self, spectra: pd.DataFrame) -> np.ndarray:
         state = self.estimator.state_
-        return state.channels.prepare(spectra.to_numpy(), state.calibration.seen)
+        return state.channels.prepare(spectra.to_numpy(), state.predictor.seen)
 
     def description(self) -> dict[str, str]:
         """Say what the model predicts, from which channels, and how it prepares them."""

@@ -1,6 +1,7 @@
-"""Fit the Pyro models of an estimator's average, and validate each out of fold."""
+"""Choose and fit the Pyro models of an estimator's average."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,18 +11,18 @@ import torch
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
-from pyro_wsgplvm.calibration.linear import Candidate, ShapedSpectra, linear_candidate
-from pyro_wsgplvm.calibration.training import Training
-from pyro_wsgplvm.calibration.validation import shapes_of_members, validate
+from pyro_wsgplvm.calibration.signals import FittedModel
+from pyro_wsgplvm.calibration.training import Task, Training
 from pyro_wsgplvm.inference.optimisation.objective import FitError
 from pyro_wsgplvm.inference.optimisation.procedures import staged
 from pyro_wsgplvm.inference.optimisation.run import Run
 from pyro_wsgplvm.inference.posterior import Posterior
 from pyro_wsgplvm.inference.state import FitState
+from pyro_wsgplvm.model.frozen import as_arrays
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
-from pyro_wsgplvm.parallel import as_finished, exclusive, single_threaded
+from pyro_wsgplvm.parallel import as_finished, exclusive
 
 TOLERANCE = 1e-5  # nats a step for each entry of the spectra; the accuracy levels off long before
 LINEAR_STEPS = 5  # for a model with two hyperparameters that start near their optimum
@@ -57,23 +58,16 @@ MIXTURE_SPECS = (
 CLASS_SPECS = (ModelSpec(latent_dim=0), ModelSpec(latent_dim=2), ModelSpec(latent_dim=4))
 
 
-class Fitted(NamedTuple):
-    """A Pyro model, and the member of the average that it gives."""
-
-    posterior: Posterior
-    candidate: Candidate
-
-
 def choose_specs(training: Training, latent_dims: Sequence[int] | None) -> list[ModelSpec]:
     """Return the user's sizes, or the default ones as far as the rows and channels support them."""
-    classes = training.support is None
+    classes = training.task is Task.CLASSES
     if latent_dims is not None:
         sizes = [whole_number("latent_dims", size, 0) for size in np.atleast_1d(latent_dims).tolist()]
         if not sizes:
             raise ValueError("latent_dims is empty. Give at least one size, or None for the default.")
-        if not training.is_library:
+        if training.task is not Task.LIBRARY:
             return [ModelSpec(size, interactions=size > 0 and not classes) for size in sorted(set(sizes))]
-    if training.is_library:
+    if training.task is Task.LIBRARY:
         return [LINEAR]
     free_channels = training.spectra.shape[1] - (1 if classes else training.weights.shape[1])
     most = max(0, min(len(training) // ROWS_PER_LATENT, free_channels // 2))
@@ -95,7 +89,7 @@ def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
     """Build a Pyro model of the labelled rows, with independent channels. The noise does the smoothing."""
     count = training.weights.shape[1]
     prior = None
-    if training.support is None:
+    if training.task is Task.CLASSES:
         prior = dist.OneHotCategorical(torch.ones(count))
     elif not training.support.sums_to_one:
         prior = dist.Normal(0.0, AMOUNT_SPREAD)
@@ -117,46 +111,39 @@ def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
     return model
 
 
-def _fit(shaped: list[ShapedSpectra], spec: ModelSpec, max_steps: int) -> Fitted | None:
-    """Return None if the fit fails.
+def fit_posterior(training: Training, spec: ModelSpec, max_steps: int) -> Posterior:
+    """Fit one Pyro model to the labelled rows.
 
     Rows without labels stay out. A model would memorise its first guess at them, and the folds, which
     score labelled rows only, would not see that error.
     """
-    training = shaped[0].training
     empty_store: dict[str, dict] = {"params": {}, "constraints": {}}
     with exclusive(training.spectra.size), isolated(empty_store, training.seed), torch.enable_grad():
         guide = WSGPLVMGuide(_model(training, spec))
-        is_linear = not spec.has_kernel(training) and training.support is not None
-        try:
-            staged(Run(guide, min(max_steps, LINEAR_STEPS) if is_linear else max_steps, TOLERANCE), restart=0)
-            state = FitState.of(guide)
-            with single_threaded():
-                if is_linear:
-                    candidate = linear_candidate(shaped)
-                else:
-                    candidate = validate(state.frozen, state.moments, shaped)
-        except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
-            return None
-    if not all(np.isfinite(part).all() for part in candidate.held_out):
+        staged(Run(guide, max_steps, TOLERANCE), restart=0)
+        return Posterior.from_state(FitState.of(guide))
+
+
+def _fit(training: Training, spec: ModelSpec, max_steps: int) -> FittedModel | None:
+    """Return the model as arrays, which carry its posterior, or None if the fit fails."""
+    try:
+        posterior = fit_posterior(training, spec, max_steps)
+        with exclusive(training.spectra.size):
+            arrays = as_arrays(posterior.state.frozen, posterior.state.moments, training)
+    except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
         return None
-    return Fitted(Posterior.from_state(state), candidate)
+    return replace(arrays, origin=posterior)
 
 
-def fit_candidates(
-    shaped: list[ShapedSpectra], specs: list[ModelSpec], max_steps: int, n_jobs: int | None, progress: bool
-) -> list[Fitted]:
-    """Fit and validate each model. The largest go first, so that workers finish together."""
-    shapes = dict.fromkeys(specs, shaped)
-    training = shaped[0].training
-    if training.support is not None:
-        nonlinear = [spec for spec in specs if spec.has_kernel(training)]
-        shapes |= zip(nonlinear, shapes_of_members(shaped, len(nonlinear)), strict=True)
-    tasks = [partial(_fit, shapes[spec], spec, max_steps) for spec in reversed(specs)]
+def fit_models(
+    training: Training, specs: list[ModelSpec], max_steps: int, n_jobs: int | None, progress: bool
+) -> list[FittedModel]:
+    """Fit each model, and leave out any that fails. The largest go first, so that workers finish together."""
+    tasks = [partial(_fit, training, spec, max_steps) for spec in reversed(specs)]
     finished = dict(
         tqdm(as_finished(tasks, n_jobs), "Fitting", len(tasks), unit="model", disable=not progress)
     )
     results = [finished[number] for number in sorted(finished, reverse=True)]
-    if not any(results):
+    if tasks and not any(results):
         raise FitError("No model could be fitted. Check the spectra for extreme values.")
     return [result for result in results if result is not None]

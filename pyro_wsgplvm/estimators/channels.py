@@ -1,15 +1,15 @@
 """The channels that an estimator was fitted on, and what it does to spectra before the model sees them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_array
 
 from pyro_wsgplvm import preprocessing
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
-from pyro_wsgplvm.model.inputs.data import check_wavelengths
+from pyro_wsgplvm.axes import check_wavelengths
 from pyro_wsgplvm.predict.streaming import SpectraSource
 
 
@@ -17,9 +17,15 @@ def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
     """Apply scikit-learn's own checks, whose errors its users know. A plain numeric array is not copied."""
     if hasattr(X, "detach") or np.ma.isMaskedArray(X) or (isinstance(X, pd.DataFrame) and X.size):
         return X
+    if isinstance(X, list):
+        with suppress(ValueError):  # rows of unequal length, which scikit-learn names
+            X = np.asarray(X)
     plain = isinstance(X, np.ndarray) and X.dtype.kind in "fiub"
-    if plain and type(X) is np.ndarray and X.ndim == 2 and X.size:
-        return X  # nothing is left to check, and the checks cost as much as reading a spectrum
+    has_rows = plain and X.size and (X.ndim == 2 or options.get("allow_nd"))
+    if has_rows and not isinstance(X, np.matrix):
+        return X  # nothing is left to check, and a loaded model then needs no scikit-learn
+    from sklearn.utils.validation import check_array
+
     return check_array(
         X, dtype=None if plain else np.float64, ensure_all_finite=False, input_name="X", **options
     )

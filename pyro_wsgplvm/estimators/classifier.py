@@ -5,14 +5,15 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, column_names
-from pyro_wsgplvm.estimators.base import Classes, EstimatorState, Unmixer
-from pyro_wsgplvm.folds import replicate_groups, user_groups
+from pyro_wsgplvm.estimators.base import CalibratedEstimator
+from pyro_wsgplvm.estimators.classification import FittedClassifier
+from pyro_wsgplvm.estimators.learning import learn_classes
+from pyro_wsgplvm.estimators.state import Classes, EstimatorState, ReferenceRows
 
 FEWEST_OF_A_CLASS = 3  # with fewer, a fold leaves one row to describe the class
 
@@ -51,7 +52,7 @@ def _one_hot(y: ArrayLike, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return classes, indicators
 
 
-class WSGPLVMClassifier(ClassifierMixin, Unmixer):
+class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
     """WS-GPLVMs with one-hot weights, averaged and calibrated by cross-validation.
 
     It takes the arguments of ``WSGPLVMRegressor``, and has ``classes_`` in place of ``components_``.
@@ -82,38 +83,15 @@ class WSGPLVMClassifier(ClassifierMixin, Unmixer):
                 f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
                 stacklevel=2,
             )
-        if groups is None:
-            replicates = replicate_groups(spectra)
-        else:
-            replicates = user_groups(aligned_rows("groups", groups, X), len(spectra))
-        training = self._training(
-            spectra, indicators, conditions=logged, groups=replicates, support=None, seed=self._seed()
-        )
-        learned = self._learn(training)
+        rows = ReferenceRows(spectra, indicators, logged, self._groups(X, groups, len(spectra)))
+        learned = learn_classes(rows, self._settings())
         targets = Classes(classes, np.log(counts / counts.sum()))
         condition_names = column_names(conditions, logged.shape[1])
-        state = EstimatorState(channels, condition_names, learned.calibration, learned.posteriors, targets)
+        state = EstimatorState(
+            channels, condition_names, learned.predictor, targets, rows, learned.posteriors
+        )
         self.adopt_state(state, notes={})
         return self
-
-    def predict_proba(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> np.ndarray:
-        """Return n x C in the order of ``classes_``, or maps for an image. NaN for an empty spectrum."""
-        source = self._source(X)
-        classes = self.state_.targets
-        assert isinstance(classes, Classes)
-        logits = self._read(X, source, conditions)["logits"]
-        return softmax(logits + classes.log_prior, -1).reshape(*source.shape, -1)
-
-    def predict(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> np.ndarray:
-        """The most probable classes. An empty spectrum gives None, in an array of objects."""
-        probabilities = self.predict_proba(X, conditions=conditions)
-        best = self.classes_[probabilities.argmax(-1)]
-        empty = np.isnan(probabilities[..., 0])
-        return np.where(empty, np.array(None), best.astype(object)) if empty.any() else best
-
-    def diagnose(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> pd.DataFrame:
-        """Return ``q``, ``t2``, their limits and ``outlier``, as the regressor does, under the best class."""
-        return self._diagnosis(X, self._read(X, self._source(X), conditions))
 
     def score(
         self,

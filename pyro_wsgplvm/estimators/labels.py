@@ -98,7 +98,14 @@ class Labels:
 
     def decode(self, fractions: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
         """The nearest possible values (... x C) to unconstrained fractions. Known ones are kept."""
-        values = self.offset + self.unit * fractions[..., : len(self.unit)]
+        return self.nearest(self.in_units(fractions), known)
+
+    def in_units(self, fractions: np.ndarray) -> np.ndarray:
+        """Turn the model's weights into values (... x C), whether those are possible or not."""
+        return self.offset + self.unit * fractions[..., : len(self.unit)]
+
+    def nearest(self, values: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """Return the nearest possible values (... x C). Known ones are kept."""
         known = np.full(len(self.unit), np.nan) if known is None else known
         if self.total is None:
             values = np.maximum(values, self.lowest)

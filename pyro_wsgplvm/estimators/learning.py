@@ -1,113 +1,163 @@
-"""From labelled rows, whose reference values may have gaps, to a calibrated average of models."""
+"""Take an estimator's rows through the calibration's pipeline, also where reference values have gaps."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_wsgplvm.calibration.library_validation import calibrate_library
-from pyro_wsgplvm.calibration.linear import linear_candidate
+from pyro_wsgplvm.calibration.pipeline import calibrate
+from pyro_wsgplvm.calibration.results import CrossValidation
 from pyro_wsgplvm.calibration.screening import Screened, screen
-from pyro_wsgplvm.calibration.selection import CrossValidation, calibrate
-from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Training
-from pyro_wsgplvm.estimators.candidates import choose_specs, fit_candidates
+from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Task, Training, composition_groups, labelled_rows
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.predict.ensemble import Known
-from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.estimators.state import LazyPosterior, ReferenceRows
+from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
 
+FEWEST_ROWS = 3  # with fewer, a fold leaves a single row
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled
+
+
+class Settings(NamedTuple):
+    """The estimator's arguments that shape a fit."""
+
+    seed: int
+    smooth: bool
+    latent_dims: Sequence[int] | None
+    max_steps: int
+    n_jobs: int | None
+    progress: bool
 
 
 class Learned(NamedTuple):
     """What an estimator's models learned."""
 
-    calibration: Calibration
-    posteriors: list[Posterior]  # one for each member of its ensemble
+    predictor: Any
+    posteriors: list[LazyPosterior]  # one for each of its members
     cross_validation: CrossValidation | None
     screened: Screened
 
 
-def learn(
-    training: Training, latent_dims: Sequence[int] | None, max_steps: int, n_jobs: int | None, progress: bool
-) -> Learned:
+def _training(
+    rows: ReferenceRows, weights: np.ndarray, groups: np.ndarray, support: Support, **options: Any
+) -> Training:
+    """Return the rows that are complete in N x C weights, or refuse if they are too few."""
+    labelled = labelled_rows(rows.spectra, weights)
+    if len(labelled) < FEWEST_ROWS:
+        raise ValueError(f"y has known values for {len(labelled)} spectra. Give at least {FEWEST_ROWS}.")
+    blank = np.isnan(rows.conditions[labelled]).all(0)
+    if blank.any():
+        raise ValueError(f"conditions has no value in column {blank.argmax()} where y is known. Drop it.")
+    return Training.of(rows.spectra, weights, rows.conditions, groups, support, **options)
+
+
+def _given(value: Any) -> Any:
+    return value
+
+
+def _learn(training: Training, settings: Settings) -> Learned:
     """Screen the rows, fit the models to the sound ones, and calibrate their average."""
-    with single_threaded():
-        screened = screen(training)
-    specs = choose_specs(screened.sound, latent_dims)
-    fitted = fit_candidates(screened.shaped, specs, max_steps, n_jobs, progress)
-    with single_threaded():
-        if training.is_library:
-            calibration, held_out = calibrate_library(training)
-            return Learned(calibration, [fitted[0].posterior], held_out, screened)
-        calibration, cross_validation = calibrate(screened, [own.candidate for own in fitted])
-    posterior_of = {own.candidate.member.model: own.posterior for own in fitted}
-    posteriors = [posterior_of[member.model] for member in calibration.ensemble.members]
-    return Learned(calibration, posteriors, cross_validation, screened)
+    from pyro_wsgplvm.estimators import candidates  # which imports torch
+
+    screened = screen(training)
+    sound = screened.sound
+    specs = candidates.choose_specs(sound, settings.latent_dims)
+    with_pyro = [spec for spec in specs if spec.has_kernel(sound) or sound.task is Task.CLASSES]
+    models = candidates.fit_models(sound, with_pyro, settings.max_steps, settings.n_jobs, settings.progress)
+    predictor, origins, cross_validation = calibrate(screened, models, linear=len(with_pyro) < len(specs))
+    steps = min(settings.max_steps, candidates.LINEAR_STEPS)
+    linear = LazyPosterior(partial(candidates.fit_posterior, sound, candidates.LINEAR, steps))
+    posteriors = [
+        linear if model is None else LazyPosterior(partial(_given, model.origin)) for model in origins
+    ]
+    return Learned(predictor, posteriors, cross_validation, screened)
 
 
-def learn_with_gaps(
-    training_of: Callable[[np.ndarray], Training],
-    learn_from: Callable[[Training], Learned],
-    spectra: np.ndarray,
-    values: np.ndarray,
-    conditions: np.ndarray,
-    groups: np.ndarray,
-    labels: Labels,
-) -> Learned:
-    """Learn from N x T values, after a first fit to the complete rows has filled the partly known ones.
+def learn_classes(rows: ReferenceRows, settings: Settings) -> Learned:
+    """Learn from one-hot classes."""
+    groups = replicate_groups(rows.spectra) if rows.groups is None else rows.groups
+    support = Support.simplex(rows.values.shape[1])
+    training = _training(
+        rows, rows.values, groups, support, classes=True, seed=settings.seed, coloured=settings.smooth
+    )
+    return _learn(training, settings)
+
+
+def learn_values(rows: ReferenceRows, labels: Labels, settings: Settings) -> Learned:
+    """Learn from reference values, and give the cross-validation in their units."""
+    learned = _learn_with_gaps(rows, labels, settings)
+    held_out = learned.cross_validation
+    assert held_out is not None
+    in_units = replace(
+        held_out,
+        labels=rows.values[held_out.positions],
+        predicted=labels.in_units(held_out.predicted),
+        std=labels.unit * held_out.std,
+    )
+    return learned._replace(cross_validation=in_units)
+
+
+def _learn_with_gaps(rows: ReferenceRows, labels: Labels, settings: Settings) -> Learned:
+    """Learn from all rows with a value, after a first fit to the complete ones has filled the others' gaps.
 
     A model that filled the gaps itself would do so under white noise, and then memorise that poorer guess.
-
-    Args:
-        training_of: Takes the rows that are complete in N x C weights.
-        learn_from: Is ``learn`` with the estimator's settings.
-        spectra: N x M.
-        values: In the user's units, NaN where unknown.
-        conditions: N x K.
-        groups: N, numbering the replicates.
-        labels: Turns values into weights.
     """
+    spectra = rows.spectra
+    values = rows.values
+    conditions = rows.conditions
     weights = labels.encode(values)
+    groups = composition_groups(values, weights) if rows.groups is None else rows.groups
+    options = {"seed": settings.seed, "coloured": settings.smooth, "labels": weights.copy()}
+
+    def learn_from(weights: np.ndarray) -> Learned:
+        return _learn(_training(rows, weights, groups, labels.support, **options), settings)
+
     unknown = np.isnan(values)
     complete = ~unknown.any(1)
-    partial = unknown.any(1) & ~unknown.all(1)
-    if not partial.any():
-        return learn_from(training_of(weights))
+    partly = unknown.any(1) & ~unknown.all(1)
+    if not partly.any():
+        return learn_from(weights)
 
     present = ~np.isnan(np.hstack([spectra, conditions]))
     if (
         len(np.unique(groups[complete])) < FEWEST_COMPLETE
         or not np.ptp(values[complete], axis=0).all()
-        or (present[partial].any(0) & ~present[complete].any(0)).any()
+        or (present[partly].any(0) & ~present[complete].any(0)).any()
     ):
         warnings.warn(
             "Too few samples have all their values known to calibrate the gaps in the others, so the "
             f"intervals may be too narrow. Complete {FEWEST_COMPLETE} varied samples or more, or fit one "
             "column at a time.",
-            stacklevel=3,
+            stacklevel=4,
         )
-        found = _each_alone(spectra, weights[:, : values.shape[1]], groups, partial)
+        estimates, std = _each_alone(spectra, weights[:, : values.shape[1]], groups, partly)
     else:
-        first = learn_from(training_of(weights))
-        found = first.calibration.read(spectra[partial], Known(weights[partial], conditions[partial]))
-    weights[partial] = labels.encode(labels.decode(found["weights"], values[partial]))
-    final = learn_from(training_of(weights))
+        found = learn_from(weights).predictor.predict(
+            spectra[partly], Known(weights[partly], conditions[partly])
+        )
+        estimates = found.weights
+        std = found.std
+    weights[partly] = labels.encode(labels.decode(estimates, values[partly]))
+    final = learn_from(weights)
 
     # The filled values derive from every fold, so no fold sees the error that they pass on.
-    passed_on = (np.square(found["std"]) * unknown[partial]).sum(0) / (complete | partial).sum()
-    errors = final.calibration.errors
-    assert errors is not None
+    passed_on = (np.square(std) * unknown[partly]).sum(0) / (complete | partly).sum()
+    errors = final.predictor.errors
     widened = replace(errors, size=errors.size.widened(passed_on))
-    return final._replace(calibration=replace(final.calibration, errors=widened))
+    return final._replace(predictor=replace(final.predictor, errors=widened))
 
 
-def _each_alone(spectra: np.ndarray, targets: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> dict:
-    """Predict the rows in this mask by a linear model of each target, from all rows where that is known."""
+def _each_alone(
+    spectra: np.ndarray, targets: np.ndarray, groups: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predict the rows in this mask by a linear model of each target, from all rows where that is known.
+
+    Return the estimates and their standard deviations.
+    """
     weights = np.broadcast_to(np.nanmean(targets, 0), targets[rows].shape).copy()
     std = np.broadcast_to(np.nanstd(targets, 0), weights.shape).copy()
     unbounded = Support(np.array([-np.inf]), np.array([np.inf]), sums_to_one=False)
@@ -115,10 +165,9 @@ def _each_alone(spectra: np.ndarray, targets: np.ndarray, groups: np.ndarray, ro
         if len(np.unique(groups[~np.isnan(target)])) < FEWEST_GROUPS:
             continue
         training = Training.of(spectra, target[:, None], spectra[:, :0], groups, unbounded, seed=0)
-        screened = Screened.trusting(training)
-        calibration = calibrate(screened, [linear_candidate(screened.shaped)])[0]
-        found = calibration.read(spectra[rows], Known.only(spectra[rows, :0], 1))
-        readable = ~np.isnan(found["weights"][:, 0])
-        weights[readable, number] = found["weights"][readable, 0]
-        std[readable, number] = found["std"][readable, 0]
-    return {"weights": weights, "std": std}
+        predictor = calibrate(Screened.trusting(training), []).predictor
+        found = predictor.predict(spectra[rows], Known.only(spectra[rows, :0], 1))
+        has_channels = ~np.isnan(found.weights[:, 0])
+        weights[has_channels, number] = found.weights[has_channels, 0]
+        std[has_channels, number] = found.std[has_channels, 0]
+    return weights, std

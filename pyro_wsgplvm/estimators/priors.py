@@ -13,16 +13,22 @@ from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.inputs.data import check_weights
 from pyro_wsgplvm.model.priors.supports import kind_of, map_tensors
 from pyro_wsgplvm.model.wsgplvm import Prior
-from pyro_wsgplvm.predict.predictors import WeightErrors
-from pyro_wsgplvm.predict.streaming import Arrays
+from pyro_wsgplvm.predict.errors import WeightErrors
+from pyro_wsgplvm.predict.results import Estimate, MixturePrediction
+from pyro_wsgplvm.predict.support import Support
 
 
 def under_prior(
-    errors: WeightErrors, labels: Labels, found: Arrays, known: np.ndarray, prior: Prior, level: float | None
-) -> Arrays:
-    """Return the posterior's ``mean``, ``std`` and, at a ``level``, ``low`` and ``high``: n x C in y's units.
+    errors: WeightErrors,
+    labels: Labels,
+    found: MixturePrediction,
+    known: np.ndarray,
+    prior: Prior,
+    level: float | None,
+) -> Estimate:
+    """Return the posterior (n x C) in y's units, with an interval if there is a ``level``.
 
-    ``found`` is what the calibration read from the spectra alone, and ``known`` (n x C) is NaN where unknown.
+    ``found`` is the prediction from the spectra alone, and ``known`` (n x C) is NaN where unknown.
     """
     with isolated():
         like = torch.zeros((), dtype=torch.float64).expand(known.shape)
@@ -33,7 +39,7 @@ def under_prior(
                 "weight_prior is over fractions that sum to 1, but y was not parts of a whole. "
                 "Give a prior in its own units, such as a Normal or a LogNormal."
             )
-        evidence = Evidence.of(errors, found["weights"], found["std"])
+        evidence = Evidence.of(errors, found.weights, found.std)
         if fractions:
             unit = labels.unit
             given = labels.encode(known)
@@ -42,17 +48,21 @@ def under_prior(
             unit = np.ones_like(labels.unit)
             given = known
         given = check_weights(torch.tensor(given), row_prior).numpy()
-        bounds = {"lower": labels.lowest / unit, "upper": labels.highest / unit}
-        ends = None if level is None else partial(interval, level=level, fractions=fractions, **bounds)
+        support = Support(labels.lowest / unit, labels.highest / unit, fractions)
+        near_bound = errors.likelihood.near_bound
+        ends = (
+            None if level is None else partial(interval, level=level, support=support, near_bound=near_bound)
+        )
         summary = posterior_summary(evidence, row_prior, given, ends)
 
-    results = {name: unit * values for name, values in summary.items()}
-    results["mean"] = labels.decode((results["mean"] - labels.offset) / labels.unit, known)
+    mean = labels.nearest(unit * summary.mean, known)
+    parts = [mean, unit * summary.std]
     if level is not None:
-        results["low"] = np.minimum(np.maximum(results["low"], labels.lowest), results["mean"])
-        results["high"] = np.maximum(np.minimum(results["high"], labels.highest), results["mean"])
-    unread = np.isnan(found["weights"]) & np.isnan(known)
-    return {name: np.where(unread, np.nan, values) for name, values in results.items()}
+        low, high = summary.interval
+        parts.append(np.minimum(np.maximum(unit * low, labels.lowest), mean))
+        parts.append(np.maximum(np.minimum(unit * high, labels.highest), mean))
+    empty = np.isnan(found.weights) & np.isnan(known)
+    return Estimate(*(np.where(empty, np.nan, values) for values in parts))
 
 
 def _as_column(prior: Prior, rows: int, count: int) -> Prior:

@@ -1,9 +1,11 @@
 """The components' signals under an average of models."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from pyro_wsgplvm.estimators.base import EstimatorState, Targets
 from pyro_wsgplvm.estimators.labels import Labels
+from pyro_wsgplvm.estimators.state import EstimatorState
 from pyro_wsgplvm.inference import summaries
 from pyro_wsgplvm.model.frozen import FrozenModel
 
@@ -24,23 +26,27 @@ def of_components(state: EstimatorState) -> tuple[np.ndarray, np.ndarray]:
 
     Models with interactions are used if there are any: only they follow a mixture out to a pure component.
     """
-    assert isinstance(state.targets, Targets)
     labels = state.targets.labels
-    members = state.calibration.ensemble.members
-    models = [member.model or own.state.frozen for member, own in zip(members, state.posteriors, strict=True)]
+    members = state.predictor.members
+    posteriors = [own.posterior for own in state.posteriors]
+    # The member's own space, since a version 1 model has its interactions among its conditions.
+    models = [
+        own.state.frozen if member.space.is_linear else replace(own.state.frozen, space=member.space)
+        for member, own in zip(members, posteriors, strict=True)
+    ]
     everyone = range(len(models))
     able = [number for number in everyone if len(models[number].space.interactions)] or list(everyone)
-    dependence = {number: state.posteriors[number].latent_dependence for number in able}
+    dependence = {number: posteriors[number].latent_dependence for number in able}
     trusted = [number for number in able if dependence[number] <= summaries.DEPENDENCE_LIMIT]
     if not trusted:
         trusted = [min(able, key=dependence.__getitem__)]
         summaries.warn_of_dependence(dependence[trusted[0]])
 
     if labels.total is None:
-        parts = [_slopes(models[number], state.posteriors[number].weights, labels) for number in trusted]
+        parts = [_slopes(models[number], posteriors[number].weights, labels) for number in trusted]
     else:
         parts = [summaries.average_spectra(models[number], np.eye(len(labels.unit))) for number in trusted]
     means, variances = map(np.stack, zip(*parts, strict=True))
-    shares = [members[number].shares.mean() for number in trusted]
+    shares = [members[number].ensemble_weights.mean() for number in trusted]
     mean = np.average(means, 0, shares)
     return mean, np.average(variances + (means - mean) ** 2, 0, shares)

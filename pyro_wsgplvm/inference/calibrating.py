@@ -11,28 +11,27 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from pyro_wsgplvm.arrays import ArrayLike, in_row_order, to_array
-from pyro_wsgplvm.calibration.library_validation import calibrate_library
-from pyro_wsgplvm.calibration.linear import linear_candidate
+from pyro_wsgplvm.calibration.pipeline import calibrate
 from pyro_wsgplvm.calibration.screening import Screened, screen
-from pyro_wsgplvm.calibration.selection import CrossValidation, calibrate
-from pyro_wsgplvm.calibration.training import Training, composition_groups, labelled_rows
-from pyro_wsgplvm.calibration.validation import validate
+from pyro_wsgplvm.calibration.training import Task, Training, composition_groups, labelled_rows
 from pyro_wsgplvm.folds import replicate_groups, user_groups
 from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.inference.latents import solve_latents
 from pyro_wsgplvm.inference.priors.cut import CutPosterior, CutRows
 from pyro_wsgplvm.inference.priors.reweighting import matching_normal
 from pyro_wsgplvm.inference.priors.unseen import Mixture
 from pyro_wsgplvm.inference.state import FitState, marginal_moments
+from pyro_wsgplvm.model.frozen import as_arrays
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import isolated, stored_parameters
 from pyro_wsgplvm.model.priors.supports import entry_support, kind_of
 from pyro_wsgplvm.model.variational.families import Family
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.predict.ensemble import Known
 from pyro_wsgplvm.predict.gaussian import Gaussian, diagonals
-from pyro_wsgplvm.predict.predictors import Calibration
-from pyro_wsgplvm.predict.streaming import CHUNK_ROWS
+from pyro_wsgplvm.predict.predictors import Predictor
+from pyro_wsgplvm.predict.results import Known, Prediction
+from pyro_wsgplvm.predict.streaming import CHUNK_ROWS, SpectraSource, stream
 from pyro_wsgplvm.predict.support import Support
 
 FEWEST_ROWS = 6  # labelled, and three more than the components: a fold must leave residuals to learn from
@@ -60,36 +59,37 @@ def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
     spectra = to_array(model.spectra)
     weights = to_array(model.weights)
     with isolated():
-        support = _support(model.priors()["r"])
-    if support is not None and support.sums_to_one:
+        prior = model.priors()["r"]
+    support = _support(prior)
+    classes = kind_of(prior) == "one_hot"
+    if support.sums_to_one:
         weights = weights / weights.sum(1, keepdims=True)  # they may have been rounded
     given = None
     if groups is not None:
         given = user_groups(in_row_order("groups", groups, model.names.samples), len(spectra))
 
     labelled = labelled_rows(spectra, weights)
-    _require_folds(weights[labelled], support)
+    _require_folds(weights[labelled], classes)
     replicates = np.zeros(len(spectra), dtype=int)
     if given is not None:
         replicates = given
-    elif support is None:
+    elif classes:
         replicates[labelled] = replicate_groups(spectra[labelled])
     else:
         replicates[labelled] = composition_groups(weights[labelled], weights[labelled])
     noise_scale = None if model.noise_scale is None else to_array(model.noise_scale)
     conditions = logged_conditions(model)
-    training = Training.of(spectra, weights, conditions, replicates, support, seed=0, noise_scale=noise_scale)
-    with single_threaded():
-        return Plan(screen(training), given)
+    training = Training.of(
+        spectra, weights, conditions, replicates, support, classes=classes, seed=0, noise_scale=noise_scale
+    )
+    return Plan(screen(training), given)
 
 
-def _support(prior: Distribution) -> Support | None:
-    """Return the bounds that the prior puts on any row's weights, or None for classes."""
+def _support(prior: Distribution) -> Support:
+    """Return the bounds that the prior puts on any row's weights."""
     count = prior.event_shape[0]
     kind = kind_of(prior)
-    if kind == "one_hot":
-        return None
-    if kind == "simplex":
+    if kind in ("one_hot", "simplex"):
         return Support.simplex(count)
     if kind == "boolean":
         return Support(np.zeros(count), np.ones(count), False)
@@ -99,12 +99,12 @@ def _support(prior: Distribution) -> Support | None:
     return Support(lower.min(0), upper.max(0), False)
 
 
-def _require_folds(weights: np.ndarray, support: Support | None) -> None:
+def _require_folds(weights: np.ndarray, classes: bool) -> None:
     rows, count = weights.shape
     needed = max(FEWEST_ROWS, count + 3)
     if rows < needed:
         raise CannotCalibrate(f"{rows} labelled rows are too few for folds, which need {needed}")
-    if support is None and weights.sum(0).min() < 2:
+    if classes and weights.sum(0).min() < 2:
         raise CannotCalibrate("a class has too few labelled rows for folds, which need 2 of each")
     if np.linalg.matrix_rank(weights) < count or not np.ptp(weights, axis=0).any():
         raise CannotCalibrate("the labelled rows have too few different compositions for folds")
@@ -122,18 +122,27 @@ def calibrated_state(state: FitState, plan: Plan) -> FitState:
     with state.running(), single_threaded(), torch.no_grad():
         labelled = FitState.of(guide, rows)
         latents = _latent_normal(guide)
-        calibration, cross_validation = _cross_validate(labelled, plan.screened, latents)
+        training = plan.screened.sound
+        models = []
+        if training.task is Task.CLASSES or not labelled.frozen.space.is_linear:
+            arrays = as_arrays(
+                labelled.frozen, RowMoments(*(part[rows] for part in labelled.moments)), training
+            )
+            models.append(
+                replace(arrays, latents=None if latents is None else latents.rows(training.positions))
+            )
+        predictor, _, cross_validation = calibrate(plan.screened, models, keep_first=True)
         result = replace(
             labelled,
             restart_distance=state.restart_distance,
-            calibration=calibration,
+            predictor=predictor,
             cross_validation=cross_validation,
         )
-        cut_rows = _read_other_rows(result, calibration, latents, plan.groups)
+        cut_rows = _predict_other_rows(result, predictor, latents, plan.groups)
         if cut_rows is None:
             return replace(result, moments=_moments(result))
 
-        cut = CutPosterior(guide, calibration, cut_rows)
+        cut = CutPosterior(guide, predictor, cut_rows)
         cut = cut.with_fitted_sites(plan.screened.sound.positions, labelled.moments.weight_mean[rows])
         _place_sites(guide, cut.rows.sites)
         moments = _place_weights(result, cut)
@@ -152,25 +161,8 @@ def _latent_normal(guide: WSGPLVMGuide) -> Gaussian | None:
     return matching_normal(priors[0] if draws == 1 else Mixture(priors))
 
 
-def _cross_validate(
-    state: FitState, screened: Screened, latents: Gaussian | None
-) -> tuple[Calibration, CrossValidation | None]:
-    """Average the model with the linear one, whose latents are left to the residual covariance."""
-    training = screened.sound
-    candidates = []
-    if training.support is None or not state.frozen.space.is_linear:
-        moments = RowMoments(*(part[state.fitted_rows] for part in state.moments))
-        own_latents = None if latents is None else latents.rows(training.positions)
-        candidates.append(validate(state.frozen, moments, screened.shaped, own_latents))
-    if training.support is not None:
-        candidates.append(linear_candidate(screened.shaped))
-    if training.is_library:
-        return calibrate_library(training, candidates[0].member)
-    return calibrate(screened, candidates, keep_first=True)
-
-
-def _read_other_rows(
-    state: FitState, calibration: Calibration, latents: Gaussian | None, groups: np.ndarray | None
+def _predict_other_rows(
+    state: FitState, predictor: Predictor, latents: Gaussian | None, groups: np.ndarray | None
 ) -> CutRows | None:
     """Set the latents of the rows that were not fitted, and return what the unknown ones' spectra say."""
     guide = state.guide
@@ -180,7 +172,7 @@ def _read_other_rows(
     assert state.fitted_rows is not None
     others = np.setdiff1d(np.arange(len(spectra)), state.fitted_rows.cpu().numpy())
     for chunk in _chunks(others):
-        mean, covariance = calibration.solve_first(spectra[chunk], known.rows(chunk), state.frozen)
+        mean, covariance = solve_latents(predictor, state.frozen, spectra[chunk], known.rows(chunk))
         spread = np.sqrt(diagonals(covariance).clip(1e-16))
         first = model.weights.shape[1]
         for site in ("h", "conditions"):
@@ -192,9 +184,12 @@ def _read_other_rows(
     if not len(unknown):
         return None
     spectra_alone = known._replace(weights=np.full_like(known.weights, np.nan))
-    parts = [calibration.read(spectra[chunk], spectra_alone.rows(chunk)) for chunk in _chunks(unknown)]
-    readings = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return CutRows(unknown, readings, None if groups is None else groups[unknown], {})
+
+    def predict(chunk: np.ndarray, positions: np.ndarray) -> Prediction:
+        return predictor.predict(chunk, spectra_alone.rows(positions))
+
+    prediction = stream(predict, SpectraSource(spectra[unknown], "spectra"), unknown)
+    return CutRows(unknown, prediction, None if groups is None else groups[unknown], {})
 
 
 def _chunks(positions: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """New spectra under a fitted model: checks on the way in, and the user's terms on the way out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from torch.distributions import Distribution
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, to_array
 from pyro_wsgplvm.folds import shared_by_replicates
 from pyro_wsgplvm.inference import summaries
+from pyro_wsgplvm.inference.latents import solve_latents
 from pyro_wsgplvm.inference.priors.evidence import evidence_of, posterior_summary
 from pyro_wsgplvm.inference.priors.joint import JointInference
 from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
@@ -23,10 +25,11 @@ from pyro_wsgplvm.model.inputs.data import check_weights
 from pyro_wsgplvm.model.priors.supports import kind_of
 from pyro_wsgplvm.model.wsgplvm import Prior
 from pyro_wsgplvm.parallel import single_threaded
-from pyro_wsgplvm.predict.ensemble import Known
+from pyro_wsgplvm.predict.classes import ClassPredictor
 from pyro_wsgplvm.predict.gaussian import Gaussian, diagonals
-from pyro_wsgplvm.predict.predictors import Calibration
-from pyro_wsgplvm.predict.streaming import Arrays, SpectraSource, stream
+from pyro_wsgplvm.predict.predictors import Predictor, WeightPredictor
+from pyro_wsgplvm.predict.results import Known, Prediction
+from pyro_wsgplvm.predict.streaming import Result, SpectraSource, stream
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
 RowSolution = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -105,7 +108,7 @@ class Problem:
         logged = source.per_row(
             "conditions", aligned_rows("conditions", conditions, spectra), names.conditions
         )
-        if groups is not None and state.calibration is None:
+        if groups is not None and state.predictor is None:
             raise ValueError(f"groups {UNCALIBRATED}")
         with state.running():
             priors = _priors(state, len(source), replacements)
@@ -116,22 +119,22 @@ class Problem:
         return cls(state, source, known, logged, replicates, priors)
 
     @property
-    def _calibration(self) -> Calibration | None:
+    def _predictor(self) -> Predictor | None:
         """Classes were calibrated as such, which says nothing about mixtures of them."""
-        calibration = self.state.calibration
-        if calibration is not None and calibration.errors is None and kind_of(self.priors["r"]) != "one_hot":
+        predictor = self.state.predictor
+        if isinstance(predictor, ClassPredictor) and kind_of(self.priors["r"]) != "one_hot":
             return None
-        return calibration
+        return predictor
 
-    def _stream(self, task: Any, **options: Any) -> Arrays:
+    def _stream(self, task: Callable[..., Result], **options: Any) -> Result:
         with self.state.running():
-            calibration = self._calibration
+            predictor = self._predictor
             reader: _Reader
-            if calibration is None:
+            if predictor is None:
                 reader = _JointReader(self.state.frozen, JointInference(self.state.frozen, self.priors))
             else:
                 latents = matching_normal(self.priors["h"]) if "h" in self.priors else None
-                reader = _CalibratedReader(self.state.frozen, calibration, latents)
+                reader = _CalibratedReader(self.state.frozen, predictor, latents)
         per_row = self.weights, self.conditions, np.arange(len(self.source))
         return stream(partial(task, reader), self.source, *per_row, chunk_rows=CHUNK_ROWS, **options)
 
@@ -140,16 +143,19 @@ class Problem:
         found = self._stream(_summarise, n_jobs=n_jobs, progress=progress)
         space = self.state.frozen.space
         edges = np.cumsum([space.num_components, space.latent_dim])
-        weights, latents, conditions = np.split(found["solution"], edges, 1)
-        weights_std, latents_std, conditions_std = np.split(found["solution_std"], edges, 1)
-        calibration = self._calibration
-        if calibration is not None:
-            found = calibration.pooled(found, self.groups)
+        weights, latents, conditions = np.split(found.mean, edges, 1)
+        weights_std, latents_std, conditions_std = np.split(found.std, edges, 1)
+        predictor = self._predictor
+        prediction = found.prediction
+        if predictor is not None and prediction is not None:
+            if self.groups is not None:
+                prediction = predictor.pooled(prediction, self.groups)
+            evidence = evidence_of(predictor, prediction)
             with self.state.running():
-                posterior = posterior_summary(evidence_of(calibration, found), self.priors["r"], self.weights)
-            unread = np.isnan(found["logits" if calibration.errors is None else "weights"])
-            weights = np.where(unread, self.weights, posterior["mean"])
-            weights_std = np.where(unread, 0 * self.weights, posterior["std"])
+                posterior = posterior_summary(evidence, self.priors["r"], self.weights)
+            informative = evidence.informative[:, None]
+            weights = np.where(informative, posterior.mean, self.weights)
+            weights_std = np.where(informative, posterior.std, 0 * self.weights)
 
         def shaped(values: np.ndarray) -> np.ndarray:
             return values.reshape(self.source.shape + values.shape[1:])
@@ -161,7 +167,7 @@ class Problem:
             latents_std=shaped(latents_std),
             conditions=shaped(space.conditions.centre + space.conditions.spread * conditions),
             conditions_std=shaped(space.conditions.spread * conditions_std),
-            residual=shaped(found["residual"]),
+            residual=shaped(found.residual),
             _problem=self,
         )
 
@@ -172,19 +178,21 @@ class Problem:
             2 * self.source.values.size, f"Reconstructing {len(self.source):,} spectra", "Predict fewer."
         )
         found = self._stream(_reconstruct)
-        return found["mean"].reshape(shape), found["variance"].reshape(shape)
+        return found[:, 0].reshape(shape), found[:, 1].reshape(shape)
 
     def likelihood(self) -> SpectraLikelihood:
         """Return the spectra's likelihood of their weights."""
-        calibration = self.state.calibration
-        if calibration is None:
+        predictor = self.state.predictor
+        if predictor is None:
             raise ValueError(f"likelihood {UNCALIBRATED}")
-        evidence = evidence_of(calibration, self._stream(_read))
-        if calibration.errors is None:
+        prediction = self._stream(_predict)
+        assert prediction is not None
+        evidence = evidence_of(predictor, prediction)
+        if not isinstance(predictor, WeightPredictor):
             return SpectraLikelihood(evidence, None, self.groups)
-        total = 1.0 if calibration.errors.support.sums_to_one else None
+        total = 1.0 if predictor.errors.support.sums_to_one else None
         evidence = evidence.with_total(exactly=False)
-        return SpectraLikelihood(evidence, calibration.errors.sharing, self.groups, total)
+        return SpectraLikelihood(evidence, predictor.errors.sharing, self.groups, total)
 
 
 @dataclass(frozen=True)
@@ -204,17 +212,17 @@ class _JointReader:
             found = self.infer(spectra, given, index)
         return found.mean, found.covariance, found.misfit
 
-    def read(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Arrays:
+    def predict(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Prediction | None:
         """There is nothing besides the solution."""
-        return {}
+        return None
 
 
 @dataclass(frozen=True)
 class _CalibratedReader:
-    """Solves rows under the residual covariance, and reads their weights with the whole calibration."""
+    """Solves rows under the residual covariance, and predicts their weights with the whole ensemble."""
 
     frozen: FrozenModel
-    calibration: Calibration
+    predictor: Predictor
     latents: Gaussian | None  # the prior of all the rows
 
     def _with_latents(self, known: Known, index: np.ndarray) -> Known:
@@ -222,26 +230,26 @@ class _CalibratedReader:
 
     def solve(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> RowSolution:
         """Return the mean and covariance of the C + A + K free entries, and the misfit (n)."""
-        mean, covariance = self.calibration.solve_first(
-            spectra, self._with_latents(known, index), self.frozen
+        mean, covariance = solve_latents(
+            self.predictor, self.frozen, spectra, self._with_latents(known, index)
         )
         fitted = self.frozen.reconstruct(self.frozen.space.with_interactions(mean))
         residuals = ((spectra - fitted) / self.frozen.channel_noise)[:, self.frozen.seen]
         return mean, covariance, np.nansum(np.square(residuals), 1)
 
-    def read(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Arrays:
+    def predict(self, spectra: np.ndarray, known: Known, index: np.ndarray) -> Prediction | None:
         """Known weights are left to the prior, so that the errors are the ones that were measured."""
         spectra_alone = Known.only(known.conditions, known.weights.shape[1])
-        return self.calibration.read(spectra, self._with_latents(spectra_alone, index))
+        return self.predictor.predict(spectra, self._with_latents(spectra_alone, index))
 
 
 _Reader = _JointReader | _CalibratedReader
 
 
-def _read(
+def _predict(
     reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: Any
-) -> Arrays:
-    return reader.read(spectra, Known(weights, conditions), index)
+) -> Prediction | None:
+    return reader.predict(spectra, Known(weights, conditions), index)
 
 
 def _observed(frozen: FrozenModel, spectra: np.ndarray) -> np.ndarray:
@@ -250,10 +258,20 @@ def _observed(frozen: FrozenModel, spectra: np.ndarray) -> np.ndarray:
     return np.where(count, count, np.nan)
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """n rows under the fitted model."""
+
+    mean: np.ndarray  # n x (C + A + K), of the free entries of v
+    std: np.ndarray  # the same
+    residual: np.ndarray  # n, in units of the noise
+    prediction: Prediction | None  # if the posterior is calibrated
+
+
 def _summarise(
     reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
-) -> Arrays:
-    """Return a chunk's reading, with the means and spreads of its free entries, and its residuals."""
+) -> _Solved:
+    """Solve a chunk of rows."""
     known = Known(weights, conditions)
     with single_threaded():
         mean, covariance, misfit = reader.solve(spectra, known, index)
@@ -261,17 +279,18 @@ def _summarise(
     std = np.sqrt(diagonals(covariance).clip(0)) * np.isnan(given)
     observed = _observed(reader.frozen, spectra)
     empty = np.isnan(observed)[:, None]
-    return reader.read(spectra, known, index) | {
-        "solution": np.where(empty, given, mean),
-        "solution_std": np.where(empty, 0 * given, std),
-        "residual": np.sqrt(misfit / observed),
-    }
+    return _Solved(
+        mean=np.where(empty, given, mean),
+        std=np.where(empty, 0 * given, std),
+        residual=np.sqrt(misfit / observed),
+        prediction=reader.predict(spectra, known, index),
+    )
 
 
 def _reconstruct(
     reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
-) -> Arrays:
-    """Return the ``mean`` and ``variance`` (n x M) of a chunk's fitted spectra, the noise included."""
+) -> np.ndarray:
+    """Return the mean and the variance (n x 2 x M) of a chunk's fitted spectra, the noise included."""
     frozen = reader.frozen
     with single_threaded():
         mean, covariance, misfit = reader.solve(spectra, Known(weights, conditions), index)
@@ -280,7 +299,7 @@ def _reconstruct(
     # A spectrum that fits worse than the noise allows will miss as badly in its gaps.
     excess = np.maximum(misfit / observed, 1)[:, None]
     noise = excess * frozen.channel_noise**2
-    return {"mean": np.where(np.isnan(noise), np.nan, fitted), "variance": variance + noise}
+    return np.stack([np.where(np.isnan(noise), np.nan, fitted), variance + noise], 1)
 
 
 def _priors(state: FitState, rows: int, replacements: dict[str, Prior | None]) -> dict[str, Distribution]:

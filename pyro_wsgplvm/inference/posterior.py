@@ -24,6 +24,7 @@ from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.borrowed import load_modules
 from pyro_wsgplvm.model.handlers.effects import copy_of_store
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM, Prior
+from pyro_wsgplvm.predict.predictors import WeightPredictor
 
 
 def _array(values: Tensor) -> np.ndarray:
@@ -80,7 +81,7 @@ class Posterior:
     @property
     def calibrated(self) -> bool:
         """Whether the errors were measured on held-out rows. If not, they are the variational ones."""
-        return self.state.calibration is not None
+        return self.state.predictor is not None
 
     def calibrate(self, groups: ArrayLike | None = None) -> "Posterior":
         """Return the calibrated posterior of this fit, as ``fit`` would. This one stays as it is.
@@ -118,7 +119,10 @@ class Posterior:
         """
         found = self.state.cross_validation
         names = self.model.names
-        return None if found is None else found.table(names.components, names.samples)
+        predictor = self.state.predictor
+        if found is None or not isinstance(predictor, WeightPredictor):
+            return None
+        return found.table(names.components, predictor.errors.support.nearest(found.predicted), names.samples)
 
     @property
     def weights(self) -> np.ndarray:

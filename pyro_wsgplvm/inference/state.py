@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_wsgplvm.arrays import to_array
-from pyro_wsgplvm.calibration.selection import CrossValidation
+from pyro_wsgplvm.calibration.results import CrossValidation
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.process import Process
@@ -25,7 +25,7 @@ from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_
 from pyro_wsgplvm.model.variational.marginals import marginal_distributions
 from pyro_wsgplvm.model.variational.pinned import Pinned
 from pyro_wsgplvm.parallel import exclusive
-from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.predictors import Predictor
 
 Draws = dict[str, Tensor]  # by site, each leading with the draws
 
@@ -41,7 +41,7 @@ class FitState:
     elbo: float
     restart_distance: np.ndarray  # N, NaN unless several restarts finished
     fitted_rows: Tensor | None = None  # the positions of the rows that shaped the signals; None is all
-    calibration: Calibration | None = None
+    predictor: Predictor | None = None  # None unless calibrated
     cross_validation: CrossValidation | None = None
     cut_rows: CutRows | None = None  # the unknown rows of a calibrated fit, if it has any
     widens_gaps: bool = True  # rows with gaps report marginal spreads; those of version 1 files did not
@@ -77,9 +77,9 @@ class FitState:
     @property
     def cut(self) -> CutPosterior | None:
         """The posterior of a calibrated fit's unknown rows. Use it inside ``running``."""
-        if self.calibration is None or self.cut_rows is None:
+        if self.predictor is None or self.cut_rows is None:
             return None
-        return CutPosterior(self.guide, self.calibration, self.cut_rows)
+        return CutPosterior(self.guide, self.predictor, self.cut_rows)
 
     @torch.no_grad()
     def distributions(self) -> dict[str, Pinned]:

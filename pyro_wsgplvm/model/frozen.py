@@ -1,7 +1,7 @@
 """Freeze a guide's state into what single rows are solved against."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,25 +12,62 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import thinned, to_array
+from pyro_wsgplvm.calibration.signals import MAX_ANCHORS, FittedModel
+from pyro_wsgplvm.calibration.training import Training
 from pyro_wsgplvm.gp.inducing import InducingPosterior
-from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.gp.kernels import RBF
+from pyro_wsgplvm.gp.process import LatentBasis, Process
 from pyro_wsgplvm.gp.signals import signal_moments, total_variance
-from pyro_wsgplvm.gp.statistics import RowMoments
+from pyro_wsgplvm.gp.statistics import RowMoments, summarise
+from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.priors.supports import map_tensors
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.predict.features import Features, RBFFeatures
 from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.least_squares import Whitened, residual_and_slopes
-from pyro_wsgplvm.predict.noise import NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.predict.noise import ResidualCovariance, Subspace, Whitening
 from pyro_wsgplvm.predict.row_space import RowSpace, Scale
 from pyro_wsgplvm.predict.solver import Solver
 
-MAX_ANCHORS = 1000  # more cost time in every search, and the nearest of these is near enough
+SUMMED_ROWS = 256  # at once; the work grows with the square of this
+FIXED_SIGNAL_RIDGE = 1e-4  # of the prior's. Shrunk signals would leave part of themselves in the residuals
+
+
+@dataclass(frozen=True, eq=False)
+class KernelFeatures:
+    """The ``Features`` of any kernels, by torch. A stored posterior takes them from its model again."""
+
+    basis: LatentBasis
+
+    @property
+    def num_inputs(self) -> int:
+        return self.basis.inducing.shape[1]
+
+    @torch.no_grad()
+    def __call__(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        both = to_array(self.basis.features_and_slopes(self.basis.inducing.new_tensor(inputs)))
+        slopes = np.einsum("nxa,nakf->nxkf", directions, both[:, 1:])
+        return np.concatenate([both[:, :1], slopes], 1)
+
+
+def features_of(basis: LatentBasis) -> Features:
+    """Return the features as plain arrays, unless the kernels are the user's own."""
+    static_variance = None if basis.static_variance is None else float(basis.static_variance)
+    if not basis.kernels:
+        return RBFFeatures.fixed((static_variance or 0.0) ** 0.5)
+    kernel = basis.kernels[0]
+    if len(basis.kernels) > 1 or type(kernel) is not RBF:
+        return KernelFeatures(basis)
+    inducing = to_array(basis.inducing)
+    return RBFFeatures.of(
+        to_array(kernel.lengthscale), float(kernel.variance), inducing, static_variance, basis.jitter
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class FrozenModel:
-    """A fitted model that no later step changes. Shapes are as in ``solving.row_space``."""
+    """A fitted model that no later step changes. Shapes are as in ``predict.row_space``."""
 
     process: Process
     inducing: InducingPosterior
@@ -48,7 +85,7 @@ class FrozenModel:
     ) -> "FrozenModel":
         """``rows`` are the positions of those that q(u) was fitted to. None is all."""
         space = RowSpace(
-            process.latent,
+            features_of(process.latent),
             to_array(anchors),
             Scale(model.condition_centre, model.condition_spread),
             Scale(model.interaction_centre, model.interaction_spread),
@@ -56,15 +93,6 @@ class FrozenModel:
         missing = model.spectra.isnan()
         unseen = (missing if rows is None else missing[rows]).all(0)
         return cls(process, inducing, space, ~unseen.cpu().numpy())
-
-    def with_logged_conditions(self, count: int) -> "FrozenModel":
-        """Take any conditions after the first ``count`` for interactions, as version 1 estimators did."""
-        conditions = self.space.conditions
-        if len(conditions) <= count:
-            return self
-        logged = Scale(conditions.centre[:count], conditions.spread[:count])
-        interactions = Scale(conditions.centre[count:], conditions.spread[count:])
-        return replace(self, space=replace(self.space, conditions=logged, interactions=interactions))
 
     @cached_property
     def loadings(self) -> np.ndarray:
@@ -110,11 +138,50 @@ class FrozenModel:
     def solver(self) -> Solver:
         """Solves the seen channels of new rows under the model's own noise, independent between channels."""
         loadings = self.loadings[:, self.seen]
-        shape = NoiseShape(level=self.channel_noise[self.seen])
-        subspace = Subspace(shape, np.linalg.qr(shape.apply(loadings).T)[0])
+        whitening = Whitening(level=self.channel_noise[self.seen])
+        subspace = Subspace(whitening, np.linalg.qr(whitening.apply(loadings).T)[0])
         size = subspace.axes.shape[1]
         white = ResidualCovariance(subspace, np.eye(size), np.zeros(size), 1.0)
-        return Solver(self.space, shape.apply(loadings) @ subspace.axes, np.zeros(size), white)
+        return Solver(self.space, whitening.apply(loadings) @ subspace.axes, np.zeros(size), white)
+
+
+@torch.no_grad()
+def as_arrays(model: FrozenModel, moments: RowMoments, training: Training) -> FittedModel:
+    """Return what calibration needs of a model that was fitted to these rows, which have these moments."""
+    like = moments.weight_mean
+    grams = []
+    expected_designs = np.empty((len(training), model.process.inducing_shape[0]))
+    for fold in range(training.folds.max() + 1):
+        positions = np.flatnonzero(training.folds == fold)
+        sums = []
+        for rows in np.array_split(positions, -(-len(positions) // SUMMED_ROWS)):
+            # With the identity for spectra, the bound's projection is each row's own E[z].
+            channels = WavelengthBasis((), like.new_zeros(0, 0), like.new_zeros(len(rows), 0))
+            process = Process(
+                model.process.latent, channels, model.process.num_components, model.process.noise
+            )
+            own = RowMoments(*(part[torch.as_tensor(rows, device=like.device)] for part in moments))
+            statistics = summarise(process, own, like.new_tensor(np.eye(len(rows))))
+            expected_designs[rows] = to_array(statistics.projection).T
+            sums.append(to_array(statistics.gram))
+        grams.append(np.sum(sums, 0))
+    return FittedModel(
+        space=model.space,
+        values=to_array(torch.cat([moments.weight_mean, moments.latent_mean], 1)),
+        expected_designs=expected_designs,
+        grams=np.array(grams),
+        prior_precision=_prior_precision(model.process),
+        channel_noise=model.channel_noise[training.seen],
+    )
+
+
+def _prior_precision(process: Process) -> np.ndarray:
+    """Return the prior's precision of each of the D loadings, in units of the noise's."""
+    precision = np.full((process.num_components, process.latent.size), 1.0)
+    if process.latent.static_variance is not None:
+        precision[:, 0] = FIXED_SIGNAL_RIDGE
+    signal_variance = np.median(to_array(process.wavelength.prior_variance), 1, keepdims=True)
+    return (precision * float(process.noise_variance) / signal_variance).ravel()
 
 
 @torch.no_grad()

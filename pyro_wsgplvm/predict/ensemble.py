@@ -1,10 +1,11 @@
-"""Read spectra with several models, each under several noise covariances, and average the answers.
+"""Solve spectra with several models, each under several residual covariances, and average the answers.
 
-An expert is one model under one covariance. A member is a model with its experts. Cross-validation gives
-each a share for each of the C weights, and an expert counts less for a spectrum that it fits poorly.
+A member of the ensemble is one model. Its submodels are that model under each covariance, much as PLS would
+be under each preprocessing. Cross-validation gives both their ensemble weights, one for each component.
+A submodel counts less for a spectrum that it fits poorly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,314 +13,225 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_wsgplvm.arrays import thinned
-from pyro_wsgplvm.model.frozen import FrozenModel
 from pyro_wsgplvm.predict.gaussian import TINY, Gaussian
 from pyro_wsgplvm.predict.least_squares import Whitened
-from pyro_wsgplvm.predict.noise import Batch, squared_lengths
+from pyro_wsgplvm.predict.noise import Batch
+from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.row_space import RowSpace
-from pyro_wsgplvm.predict.solver import Mode, Solver, posterior_covariance, posterior_precision
+from pyro_wsgplvm.predict.solver import Mode, Solver, posterior_covariance
 
-SMALLEST_GAIN = 0.05  # an expert is not asked about a spectrum in whose average it could not weigh this much
-RESPONSE_ANCHORS = 12  # fitted rows at which a model with latents is linearised; more change little
-SMALLEST_RESPONSE = 1e-3  # the share below which an expert is left out of that
 ROUNDING_VARIANCE = 1e-28  # relative; a few dozen times the square of float64's precision
 
 
 @dataclass(frozen=True, eq=False)
-class Expert:
-    """A solver, with what cross-validation found out about it."""
+class Submodel:
+    """One model under one residual covariance, with what cross-validation found out about it."""
 
     solver: Solver
-    typical_misfit: float  # the held-out rows' median, for each channel
-    shares: np.ndarray  # C; they sum to 1 over a member's experts
-    inverse_temperature: float = 1.0  # turns the log evidence of classes into calibrated logits
+    typical_misfit: float  # the cross-validated rows' median, for each channel
+    ensemble_weights: np.ndarray  # C; they sum to 1 over a member's submodels
 
     def q_residual(self, misfit: np.ndarray, data: Whitened) -> np.ndarray:
-        """Return Q (n): each row's misfit relative to that of a typical held-out row."""
+        """Return Q (n) from n misfits."""
         return misfit / (np.maximum(data.observed, 1) * self.typical_misfit)
+
+
+class Answers(NamedTuple):
+    """What the E submodels of one member say about n spectra."""
+
+    weights: np.ndarray  # E x n x C, not cut to the possible values
+    q: np.ndarray  # E x n, infinite where a submodel was not asked
+    t2: np.ndarray  # n, under the first submodel
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """A fitted model and its experts, of which the first reads every spectrum."""
+    """One model with its submodels, of which the first solves every spectrum."""
 
-    model: FrozenModel | None  # None is the linear model, which needs no Pyro fit
-    composition: Gaussian | None  # a normal prior of the weights that steadies the search; None for classes
-    experts: list[Expert]
-    shares: np.ndarray  # C; they sum to 1 over the members
+    composition: Gaussian  # a normal prior of the weights, with the labelled rows' moments
+    submodels: list[Submodel]
+    ensemble_weights: np.ndarray  # C; they sum to 1 over the members
 
     @property
     def space(self) -> RowSpace:
         """The unknowns of a row under this model."""
-        return self.experts[0].solver.space
+        return self.submodels[0].solver.space
+
+    @cached_property
+    def submodel_weights(self) -> np.ndarray:
+        """The submodels' ensemble weights, E x C."""
+        return np.array([submodel.ensemble_weights for submodel in self.submodels])
 
     @cached_property
     def _shared_prior(self) -> Gaussian:
-        assert self.composition is not None
         return self.space.prior(self.composition)
 
-    def prior(self, known: "Known | None" = None) -> Gaussian:
+    def prior(self, known: Known | None = None) -> Gaussian:
         """Return the prior of v, given what is known about the rows."""
-        if known is None:
+        if known is None or known.is_nothing:
             return self._shared_prior
         prior = self._shared_prior
         if known.latents is not None and self.space.latent_dim:
-            assert self.composition is not None
             prior = self.space.prior(self.composition, known.latents)
         return prior.given(self.space.known(known.weights, known.conditions))
 
-    def laplace(self, batch: Batch, known: "Known") -> tuple[np.ndarray, np.ndarray]:
-        """Return the first expert's mode of v (n x P) and its covariance (n x P x P)."""
-        solver = self.experts[0].solver
+    def first_answers(self, batch: Batch, prior: Gaussian) -> tuple[Answers, Mode]:
+        """Return the first submodel's answers, with room for the others', and the mode that it found."""
+        first = self.submodels[0]
+        data = first.solver.whiten(batch)
+        mode = first.solver.search(data, prior)
+        solved = prior.at(mode.x)
+        weights = np.zeros((len(self.submodels), len(batch), len(self.ensemble_weights)))
+        q = np.full(weights.shape[:2], np.inf)
+        weights[0] = solved[:, : weights.shape[2]]
+        q[0] = first.q_residual(mode.misfit, data)
+        return Answers(weights, q, self.space.hotelling(solved)), mode
+
+    def laplace(self, batch: Batch, known: Known, solver: Solver) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mode of v (n x P) under a solver of this model, and its covariance (n x P x P)."""
         data = solver.whiten(batch)
-        if self.composition is None:
-            assert self.model is not None
-            best = solve_classes(self.model, solver, data, known).log_evidence.argmax(1)
-            one_hot = np.eye(len(self.shares))[best]
-            weights = np.where(np.isnan(known.weights).any(1, keepdims=True), one_hot, known.weights)
-            prior = _prior_of_class(self.space, weights, known)
-        else:
-            prior = self.prior(known)
+        prior = self.prior(known)
         values = prior.at(solver.search(data, prior).x)
         return values, posterior_covariance(solver.information(data, values)[0], prior)
 
 
-class Known(NamedTuple):
-    """What is known about n rows besides their spectra."""
+class Average(NamedTuple):
+    """The weighted mean of all submodels, for n spectra."""
 
-    weights: np.ndarray  # n x C, NaN where unknown
-    conditions: np.ndarray  # n x K in their own units, NaN where not logged
-    latents: Gaussian | None = None  # their prior; None is standard normal
-
-    @classmethod
-    def only(cls, conditions: np.ndarray, num_components: int) -> "Known":
-        """Of rows whose weights are all unknown."""
-        return cls(np.full((len(conditions), num_components), np.nan), conditions)
-
-    def rows(self, index: np.ndarray) -> "Known":
-        """Select some of the rows."""
-        latents = None if self.latents is None else self.latents.rows(index)
-        return Known(self.weights[index], self.conditions[index], latents)
-
-
-class Answers(NamedTuple):
-    """What the E experts of one member say about n spectra."""
-
-    values: np.ndarray  # E x n x C: unconstrained weights, or the log evidence of each class
-    q: np.ndarray  # E x n, infinite where an expert was not asked
-    t2: np.ndarray  # n, Hotelling's T^2 of the latents under the first expert
-
-
-class Reading(NamedTuple):
-    """The average over all experts, for n spectra."""
-
-    values: np.ndarray  # n x C: unconstrained weights, or calibrated logits without the classes' prior
-    disagreement: np.ndarray  # n x C, the variance between the experts
-    q: np.ndarray  # n, the Q residual of the members' first experts, 1 for a typical held-out spectrum
+    weights: np.ndarray  # n x C, not cut to the possible values
+    disagreement: np.ndarray  # n x C, the variance between the submodels
+    q: np.ndarray  # n, the mean Q residual of the members' first submodels
     t2: np.ndarray  # n
-    trusted_q: np.ndarray  # n x C, of the experts as weighed for this spectrum, each times its relative loss
+    weighted_q: np.ndarray  # n x C, the submodels' Q as they were averaged, each times its relative loss
 
 
-class Trust(NamedTuple):
-    """An expert's share is multiplied by max(1, Q / threshold)^-power."""
+@dataclass(frozen=True)
+class Weighting:
+    """How ensemble weights follow the cross-validated errors and a spectrum's own Q residual."""
 
-    threshold: float
-    power: float
+    loss_power: float  # a submodel's weight is its mean squared error to minus this power
+    member_power: float  # a member's weight follows its error and Q by this part of the submodels' powers
+    q_threshold: float  # past this Q, a submodel's weight is multiplied by (Q / q_threshold)^-q_power
+    q_power: float
+    negligible: (
+        float  # a submodel is not asked about a spectrum in whose average it could not weigh this much
+    )
 
-    def __call__(self, q: np.ndarray) -> np.ndarray:
-        return np.maximum(q / self.threshold, 1) ** -self.power
+    def discount(self, q: np.ndarray) -> np.ndarray:
+        """Return the factor on a submodel's weight, for spectra with these Q residuals."""
+        return np.maximum(q / self.q_threshold, 1) ** -self.q_power
 
-
-# A variance that grows with Q once Q is past its usual scatter, and shares that fall as the variance^-4.
-TRUST = Trust(threshold=2.0, power=4.0)
+    def of_member(self, member: Member, total: np.ndarray) -> np.ndarray:
+        """Return a member's weights (... x C), from the total of its submodels' discounted ones."""
+        return member.ensemble_weights * total**self.member_power
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """A weighted average of models (members) that read the same channels, each with its experts."""
+    """A weighted average of models that read the same channels."""
 
     members: list[Member]
-    trust: Trust = TRUST
+    weighting: Weighting
 
-    def read(self, batch: Batch, known: Known) -> Reading:
-        """Solve the spectra and average the answers. A row's result does not depend on the others."""
-        if self.members[0].composition is None:
-            return self.combine([_class_answers(member, batch, known) for member in self.members])
-        return self.combine(self._mixture_answers(batch, known))
+    def answers(self, batch: Batch, known: Known, *, ask_all: bool = False) -> list[Answers]:
+        """Solve spectra by each member's first submodel, and by the others where they could matter."""
+        weighting = self.weighting
+        priors = [member.prior(known) for member in self.members]
+        answers = []
+        modes = []
+        totals = []
+        for member, prior in zip(self.members, priors, strict=True):
+            own, mode = member.first_answers(batch, prior)
+            answers.append(own)
+            modes.append(mode)
+            totals.append(member.submodel_weights[0] * weighting.discount(own.q[0])[:, None])
+        everyone = sum(map(weighting.of_member, self.members, totals))
 
-    def answers(self, batch: Batch, known: Known) -> list[Answers]:
-        """Ask every expert about every spectrum."""
-        return self._mixture_answers(batch, known, smallest_gain=-1.0)
-
-    def _mixture_answers(
-        self, batch: Batch, known: Known, smallest_gain: float = SMALLEST_GAIN
-    ) -> list[Answers]:
-        """Ask each member's first expert about all spectra, and the others only where they could matter."""
-        nothing = known.latents is None and np.isnan(known.weights).all() and np.isnan(known.conditions).all()
-        priors = [member.prior(None if nothing else known) for member in self.members]
-        firsts = [_first_answers(*pair, batch) for pair in zip(self.members, priors, strict=True)]
-        answers = [first[0] for first in firsts]
-        # A member weighs its share times the root of its experts' total trust.
-        totals = np.stack(
-            [
-                member.experts[0].shares * self.trust(own.q[0])[:, None]
-                for member, own in zip(self.members, answers, strict=True)
-            ]
-        )
-        everyone = (self._member_shares[:, None] * np.sqrt(totals)).sum(0)
-        for number, position in self._further_experts:
+        for number, position in self._further_submodels:
             member = self.members[number]
-            expert = member.experts[position]
-            before = np.sqrt(totals[number])
-            most_gain = member.shares * (np.sqrt(totals[number] + expert.shares) - before)
-            rows = np.flatnonzero((most_gain > smallest_gain * everyone).any(1))
+            submodel = member.submodels[position]
+            before = weighting.of_member(member, totals[number])
+            most_gain = weighting.of_member(member, totals[number] + submodel.ensemble_weights) - before
+            rows = np.flatnonzero(ask_all | (most_gain > weighting.negligible * everyone).any(1))
             if not len(rows):
                 continue
             prior = priors[number].rows(rows)
-            data = expert.solver.whiten(batch, rows)
-            mode = expert.solver.refine(data, prior, firsts[number][1].x[rows])
-            q = expert.q_residual(mode.misfit, data)
-            answers[number].values[position, rows] = prior.at(mode.x)[:, : len(member.shares)]
+            data = submodel.solver.whiten(batch, rows)
+            mode = submodel.solver.refine(data, prior, modes[number].x[rows])
+            q = submodel.q_residual(mode.misfit, data)
+            answers[number].weights[position, rows] = prior.at(mode.x)[:, : len(member.ensemble_weights)]
             answers[number].q[position, rows] = q
-            totals[number, rows] += expert.shares * self.trust(q)[:, None]
-            everyone += member.shares * (np.sqrt(totals[number]) - before)
+            totals[number][rows] += submodel.ensemble_weights * weighting.discount(q)[:, None]
+            everyone = everyone + weighting.of_member(member, totals[number]) - before
         return answers
 
-    @cached_property
-    def _member_shares(self) -> np.ndarray:
-        return np.stack([member.shares for member in self.members])
+    def average(self, answers: list[Answers]) -> Average:
+        """Average the answers of all members, given in their order. A row does not depend on the others."""
+        overall = [member.ensemble_weights.mean() for member in self.members]
+        q = np.dot(overall, [own.q[0] for own in answers])
+        t2 = np.dot(overall, [own.t2 for own in answers])
+        estimates = np.concatenate([own.weights for own in answers])
+        ensemble_weights = self._ensemble_weights(answers)
+        mean = (ensemble_weights * estimates).sum(0)
+        disagreement = (ensemble_weights * np.square(estimates - mean)).sum(0)
+        # A submodel that answers alone differs from the mean only by rounding.
+        disagreement[disagreement < ROUNDING_VARIANCE * np.square(mean)] = 0
+        each_q = np.concatenate([own.q for own in answers])
+        each_q = np.where(np.isinf(each_q), 0, each_q)
+        weighted_q = (ensemble_weights * each_q[:, :, None] * self._relative_losses[:, None]).sum(0)
+        return Average(mean, disagreement, q, t2, weighted_q)
+
+    def _ensemble_weights(self, answers: list[Answers]) -> np.ndarray:
+        """Return every submodel's weight for these spectra: submodels x n x C, with a sum of 1."""
+        parts = []
+        for member, own in zip(self.members, answers, strict=True):
+            discounted = member.submodel_weights[:, None] * self.weighting.discount(own.q)[:, :, None]
+            total = discounted.sum(0) + TINY
+            parts.append(discounted / total * self.weighting.of_member(member, total))
+        weights = np.concatenate(parts)
+        return weights / (weights.sum(0) + TINY)
 
     @cached_property
-    def _further_experts(self) -> list[tuple[int, int]]:
-        """The member and position of each expert but the first, the weightiest first."""
+    def _further_submodels(self) -> list[tuple[int, int]]:
+        """The member and position of each submodel but the first, the weightiest first."""
         weights = {
-            (number, position): (member.shares * np.sqrt(expert.shares)).max()
+            (number, position): self.weighting.of_member(member, submodel.ensemble_weights).max()
             for number, member in enumerate(self.members)
-            for position, expert in enumerate(member.experts)
+            for position, submodel in enumerate(member.submodels)
             if position
         }
         return sorted(weights, key=weights.__getitem__, reverse=True)
 
     @cached_property
     def _relative_losses(self) -> np.ndarray:
-        """Each expert's held-out loss over the best one's (experts x C), as their shares imply."""
+        """Each submodel's mean squared error over the best one's (submodels x C), as their weights imply."""
         parts = []
         for member in self.members:
-            shares = np.array([expert.shares for expert in member.experts])
-            parts.append((member.shares**2 * shares / shares.max(0) + TINY) ** (-1 / TRUST.power))
+            of_member = member.ensemble_weights ** (1 / self.weighting.member_power)
+            within = member.submodel_weights / member.submodel_weights.max(0)
+            parts.append((of_member * within + TINY) ** (-1 / self.weighting.loss_power))
         losses = np.concatenate(parts)
         return losses / losses.min(0)
 
-    def combine(self, answers: list[Answers]) -> Reading:
-        """Average the answers of all members, given in their order."""
-        mean_shares = self._member_shares.mean(1)
-        q = mean_shares @ np.stack([own.q[0] for own in answers])
-        t2 = mean_shares @ np.stack([own.t2 for own in answers])
-        values = np.concatenate([own.values for own in answers])
-        if self.members[0].composition is None:
-            factors = [m.shares[0] * m.experts[0].inverse_temperature for m in self.members]
-            return Reading(np.tensordot(factors, values, 1), np.zeros_like(values[0]), q, t2, q[:, None])
 
-        weights = self.expert_weights(answers)
-        mean = (weights * values).sum(0)
-        disagreement = (weights * np.square(values - mean)).sum(0)
-        # An expert that answers alone differs from the mean only by rounding.
-        disagreement[disagreement < ROUNDING_VARIANCE * np.square(mean)] = 0
-        each_q = np.concatenate([own.q for own in answers])
-        each_q = np.where(np.isinf(each_q), 0, each_q)
-        trusted_q = (weights * each_q[:, :, None] * self._relative_losses[:, None]).sum(0)
-        return Reading(mean, disagreement, q, t2, trusted_q)
+def responses(
+    members: Sequence[Member], anchors: int = 12, negligible: float = 1e-3
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each submodel's ensemble weights (C), and how its answers change with each channel.
 
-    def expert_weights(self, answers: list[Answers]) -> np.ndarray:
-        """Return the weight of each expert of each member in the average: experts x n x C.
-
-        Within a member, an expert counts as its share times its ``Trust``. The whole member counts as its
-        own share times the square root of the sum of those. The weights sum to 1 over the experts.
-        """
-        parts = []
-        for member, own in zip(self.members, answers, strict=True):
-            shares = np.array([expert.shares for expert in member.experts])
-            trusted = shares[:, None] * self.trust(own.q)[:, :, None]
-            parts.append(member.shares * trusted / np.sqrt(trusted.sum(0) + TINY))
-        weights = np.concatenate(parts)
-        return weights / (weights.sum(0) + TINY)
-
-    def responses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield each expert's share (C), and how its weights change with each channel at some anchors."""
-        for member in self.members:
-            anchors = thinned(member.space.anchors, RESPONSE_ANCHORS)
-            for expert in member.experts:
-                shares = member.shares * expert.shares
-                if shares.max() > SMALLEST_RESPONSE:
-                    yield shares, expert.solver.response(member.prior(), anchors)
-
-    @cached_property
-    def mean_response(self) -> np.ndarray:
-        """How the averaged weights of a typical spectrum change with each channel, C x M."""
-        return np.sum([shares[:, None] * response.mean(0) for shares, response in self.responses()], 0)
+    The changes are C x M, at each of up to that many of the fitted rows. Submodels of ``negligible`` weight
+    are left out.
+    """
+    for member in members:
+        values = thinned(member.space.anchors, anchors)
+        for submodel in member.submodels:
+            ensemble_weights = member.ensemble_weights * submodel.ensemble_weights
+            if ensemble_weights.max() > negligible:
+                yield ensemble_weights, submodel.solver.response(member.prior(), values)
 
 
-def _first_answers(member: Member, prior: Gaussian, batch: Batch) -> tuple[Answers, Mode]:
-    """Return the first expert's answers, with room for the others', and the mode from which they start."""
-    expert = member.experts[0]
-    data = expert.solver.whiten(batch)
-    mode = expert.solver.search(data, prior)
-    solved = prior.at(mode.x)
-    values = np.zeros((len(member.experts), len(batch), len(member.shares)))
-    q = np.full(values.shape[:2], np.inf)
-    values[0] = solved[:, : len(member.shares)]
-    q[0] = expert.q_residual(mode.misfit, data)
-    return Answers(values, q, member.space.hotelling(solved)), mode
-
-
-class ClassFits(NamedTuple):
-    """n spectra, solved once as each of C classes."""
-
-    log_evidence: np.ndarray  # n x C
-    misfit: np.ndarray  # n, under the best class
-    t2: np.ndarray  # n, under the best class
-    modes: list[Mode]  # C
-
-
-def _prior_of_class(space: RowSpace, one_hot: np.ndarray, known: Known) -> Gaussian:
-    """Return the prior of v for rows of these classes (1 or n, x C)."""
-    logged = space.known(np.full_like(known.weights, np.nan), known.conditions)
-    return space.prior(Gaussian(one_hot, np.zeros((1, one_hot.shape[1], 0))), known.latents).given(logged)
-
-
-def solve_classes(
-    model: FrozenModel, solver: Solver, data: Whitened, known: Known, starts: list[Mode] | None = None
-) -> ClassFits:
-    """Return Laplace's log evidence of each class. A nugget is no noise level, so each row's is free."""
-    space = solver.space
-    count = space.num_components
-    observed = np.maximum(data.observed, 1)
-    modes = []
-    evidences = []
-    distances = []
-    misfits = []
-    for number, one_hot in enumerate(np.eye(count)):
-        prior = _prior_of_class(space, one_hot[None], known)
-        if starts is None:
-            mode = solver.search(data, prior, space.anchors_like(one_hot))
-        else:
-            mode = solver.refine(data, prior, starts[number].x)
-        values = prior.at(mode.x)
-        information, misfit = solver.information(data, values)
-        precision = posterior_precision(information / model.inflation(values)[:, None, None], prior)
-        fit = data.observed * np.log(np.maximum(misfit / observed, 1e-12))
-        evidences.append(-0.5 * (fit + squared_lengths(mode.x) + np.linalg.slogdet(precision)[1]))
-        distances.append(space.hotelling(values))
-        misfits.append(misfit)
-        modes.append(mode)
-    best = np.argmax(evidences, 0), np.arange(len(observed))
-    return ClassFits(np.stack(evidences, 1), np.stack(misfits)[best], np.stack(distances)[best], modes)
-
-
-def _class_answers(member: Member, batch: Batch, known: Known) -> Answers:
-    """A member for classes has one expert."""
-    assert member.model is not None
-    expert = member.experts[0]
-    data = expert.solver.whiten(batch)
-    fits = solve_classes(member.model, expert.solver, data, known)
-    return Answers(fits.log_evidence[None], expert.q_residual(fits.misfit, data)[None], fits.t2)
+def mean_response(members: Sequence[Member], anchors: int = 12, negligible: float = 1e-3) -> np.ndarray:
+    """Return the regression vectors (C x M): how the members' average changes with each channel."""
+    return np.sum(
+        [own[:, None] * response.mean(0) for own, response in responses(members, anchors, negligible)], 0
+    )

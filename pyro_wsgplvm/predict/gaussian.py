@@ -4,16 +4,15 @@ One form covers fractions that sum to one, known entries, and entries that are t
 Shapes: n rows, P entries, X free coordinates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
-from scipy import special
 
 NEGLIGIBLE = 1e-10  # a variance below this, relative to the one before conditioning, is rounding error
 TINY = 1e-300  # keeps a quotient finite
-SWEEPS = 4  # of expectation propagation; more change the moments by under a per cent
 Index = np.ndarray | slice
 
 
@@ -39,12 +38,11 @@ def rows_of(values: np.ndarray, index: Index) -> np.ndarray:
     return values if len(values) == 1 else values[index]
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _root(covariance: np.ndarray, eigh: Callable[[np.ndarray], Any]) -> np.ndarray:
     """Return a factor of n x P x P covariances, whose entries may be in very different units."""
     spread = np.sqrt(diagonals(covariance).clip(TINY))
     correlation = covariance / spread[:, :, None] / spread[:, None]
-    # Equal eigenvalues leave the axes to the library, and stored models' importance draws follow torch's.
-    values, axes = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(correlation)))
+    values, axes = eigh(correlation)
     return spread[:, :, None] * axes * np.sqrt(values * (values > NEGLIGIBLE))[:, None]
 
 
@@ -56,9 +54,11 @@ class Gaussian:
     factor: np.ndarray  # n x P x X
 
     @classmethod
-    def of_moments(cls, mean: np.ndarray, covariance: np.ndarray) -> "Gaussian":
-        """From a mean (P, or n x P) and a covariance (P x P, or n x P x P)."""
-        factor = _root(covariance.reshape(-1, *covariance.shape[-2:]))
+    def of_moments(
+        cls, mean: np.ndarray, covariance: np.ndarray, eigh: Callable[[np.ndarray], Any] = np.linalg.eigh
+    ) -> "Gaussian":
+        """From a mean (P, or n x P) and a covariance (P x P, or n x P x P), whose axes ``eigh`` finds."""
+        factor = _root(covariance.reshape(-1, *covariance.shape[-2:]), eigh)
         in_use = np.abs(factor).sum((0, 1)) > 0
         return cls(mean.reshape(-1, mean.shape[-1]), factor[:, :, in_use])
 
@@ -119,42 +119,3 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     """Concatenate along the entries, repeating any part that all rows share."""
     rows = max(len(part) for part in parts)
     return np.concatenate([np.broadcast_to(part, (rows, *part.shape[1:])) for part in parts], 1)
-
-
-def truncate(
-    mean: np.ndarray, covariance: np.ndarray, loadings: np.ndarray, bounds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the moments of a normal x (n x X), given ``loadings x >= bounds``, by expectation propagation.
-
-    ``loadings`` is n x K x X and ``bounds`` is n x K, for K constraints.
-    """
-    site_precisions = np.zeros_like(bounds)
-    site_shifts = np.zeros_like(bounds)
-    for _ in range(SWEEPS):
-        for k in range(bounds.shape[1]):
-            gain = apply(covariance, loadings[:, k])
-            centre = (mean * loadings[:, k]).sum(1)
-            variance = (gain * loadings[:, k]).sum(1)
-            free = variance > 0
-            variance = np.where(free, variance, 1.0)
-
-            cavity_variance = 1 / np.maximum(1 / variance - site_precisions[:, k], 1e-12 / variance)
-            cavity_centre = cavity_variance * (centre / variance - site_shifts[:, k])
-            new_centre, new_variance = _above(cavity_centre, cavity_variance, bounds[:, k])
-            site_precisions[:, k] = (1 / new_variance - 1 / cavity_variance) * free
-            site_shifts[:, k] = (new_centre / new_variance - cavity_centre / cavity_variance) * free
-
-            mean = mean + gain * ((new_centre - centre) / variance)[:, None]
-            change = (new_variance - variance) / variance**2
-            covariance = covariance + gain[:, :, None] * gain[:, None] * change[:, None, None]
-    return mean, covariance
-
-
-def _above(centre: np.ndarray, variance: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of a normal above a bound."""
-    spread = np.sqrt(variance)
-    gap = ((bound - centre) / spread).clip(-20)
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(gap / np.sqrt(2))
-    # Far in the tail the exact form cancels, and its limit is accurate.
-    shrinkage = np.where(gap > 100, gap.clip(100) ** -2, 1 - hazard * (hazard - gap))
-    return centre + spread * hazard, variance * shrinkage.clip(1e-8)

@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from pyro_wsgplvm.predict.predictors import Calibration
+from pyro_wsgplvm.predict.ensemble import responses
+from pyro_wsgplvm.predict.predictors import WeightPredictor
 
 
-def wavelength_importance(calibration: Calibration, spectra: np.ndarray) -> np.ndarray:
-    """Return T x M, from the N x M training spectra. Each row's squares average 1, and unseen channels get 0.
+def wavelength_importance(predictor: WeightPredictor, spectra: np.ndarray) -> np.ndarray:
+    """Return C x M, from the N x M training spectra. Each row's squares average 1.
 
-    Each expert's response to a channel is multiplied by the channel's standard deviation. The experts are
-    averaged in squares, by their shares, because two may reach one answer by opposite responses.
+    Each submodel's response to a channel, at some of the fitted rows, is multiplied by the channel's
+    standard deviation. The submodels are averaged in squares, because two may reach one answer by opposite
+    responses.
     """
-    assert calibration.errors is not None
-    responses = calibration.ensemble.responses()
-    squares = np.sum([shares[:, None] * np.square(response).mean(0) for shares, response in responses], 0)
-    size = len(calibration.errors.support)
-    importance = np.zeros((size, len(calibration.seen)))
-    importance[:, calibration.seen] = squares[:size] * np.nanvar(spectra[:, calibration.seen], 0)
+    parts = [own[:, None] * np.square(response).mean(0) for own, response in responses(predictor.members)]
+    importance = np.sum(parts, 0) * np.nanvar(spectra, 0)
     return np.sqrt(importance / (importance.mean(1, keepdims=True) + 1e-300))

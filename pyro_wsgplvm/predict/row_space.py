@@ -8,14 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
-from pyro_wsgplvm.arrays import to_array
-from pyro_wsgplvm.gp.kernels import RBF
-from pyro_wsgplvm.gp.process import LatentBasis
-from pyro_wsgplvm.predict.gaussian import Gaussian, transposed
-
-LATENT_RIDGE = 0.05  # of the prior's variance; keeps T^2 finite along latents that are switched off
+from pyro_wsgplvm.predict.features import Features, RBFFeatures
+from pyro_wsgplvm.predict.gaussian import Gaussian
 
 
 @dataclass(frozen=True)
@@ -40,16 +35,18 @@ NO_INPUTS = Scale(np.zeros(0), np.ones(0))
 class RowSpace:
     """The unknowns of a row under one fitted model."""
 
-    basis: LatentBasis
+    features: Features
     anchors: np.ndarray  # v of fitted rows, from which searches start
     conditions: Scale
     interactions: Scale
+    latent_ridge: float = (
+        0.05  # of the prior's variance; keeps T^2 finite along latents that are switched off
+    )
 
     @classmethod
     def linear(cls, weights: np.ndarray) -> "RowSpace":
         """The space of a model without latents, in which z is the weights. ``weights`` is N x C."""
-        one = torch.ones((), dtype=torch.float64, device="cpu")
-        return cls(LatentBasis((), one.new_zeros(0, 0), one, 0.0), weights, NO_INPUTS, NO_INPUTS)
+        return cls(RBFFeatures.fixed(), weights, NO_INPUTS, NO_INPUTS)
 
     def with_anchors(self, anchors: np.ndarray) -> "RowSpace":
         """Return the same space with other starts."""
@@ -58,17 +55,17 @@ class RowSpace:
     @property
     def is_linear(self) -> bool:
         """Whether the spectrum is linear in v, so that one step solves a row."""
-        return not self.basis.kernels
+        return not self.features.num_inputs
 
     @cached_property
     def num_components(self) -> int:
         """C."""
-        return self.anchors.shape[1] - self.basis.inducing.shape[1]
+        return self.anchors.shape[1] - self.features.num_inputs
 
     @cached_property
     def latent_dim(self) -> int:
         """A."""
-        return self.basis.inducing.shape[1] - len(self.conditions) - len(self.interactions)
+        return self.features.num_inputs - len(self.conditions) - len(self.interactions)
 
     @property
     def num_free_inputs(self) -> int:
@@ -97,25 +94,6 @@ class RowSpace:
         values[:, first : first + len(self.conditions)] = self.conditions.standardise(conditions)
         return values
 
-    def features(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Return phi, and then its derivative along each direction: n x (1 + X) x kernels x F.
-
-        Args:
-            inputs: n x (A + K + T) inputs of the kernel.
-            directions: 1 or n, x X x (A + K + T).
-        """
-        if self._rbf is not None:
-            return self._rbf(inputs, directions)
-        with torch.no_grad():
-            both = to_array(self.basis.features_and_slopes(self.basis.inducing.new_tensor(inputs)))
-        slopes = np.einsum("nxa,nakf->nxkf", directions, both[:, 1:])
-        return np.concatenate([both[:, :1], slopes], 1)
-
-    @cached_property
-    def _rbf(self) -> "_RBFFeatures | None":
-        kernels = self.basis.kernels
-        return _RBFFeatures(self.basis, kernels[0]) if len(kernels) == 1 and type(kernels[0]) is RBF else None
-
     def design(self, values: np.ndarray) -> np.ndarray:
         """Map v (n x P) to z (n x D)."""
         weights, inputs = np.hsplit(values, [self.num_components])
@@ -142,36 +120,5 @@ class RowSpace:
     def _input_moments(self) -> tuple[np.ndarray, np.ndarray]:
         inputs = self.anchors[:, self.num_components :][:, : self.num_free_inputs]
         centred = inputs - inputs.mean(0)
-        covariance = centred.T @ centred / len(inputs) + LATENT_RIDGE * np.eye(inputs.shape[1])
+        covariance = centred.T @ centred / len(inputs) + self.latent_ridge * np.eye(inputs.shape[1])
         return inputs.mean(0), np.linalg.inv(covariance)
-
-
-class _RBFFeatures:
-    """``RowSpace.features`` for one shared RBF kernel. NumPy's calls cost a fraction of torch's."""
-
-    def __init__(self, basis: LatentBasis, kernel: RBF) -> None:
-        self.lengthscale = to_array(kernel.lengthscale)
-        points = to_array(basis.inducing) / self.lengthscale
-        self.centre = points.mean(0)  # keeps the expanded square from cancelling
-        self.points = np.ascontiguousarray((points - self.centre).T)
-        self.half_squares = 0.5 * np.square(self.points).sum(0)
-        whitener = float(kernel.variance) * to_array(basis.whiteners[0]).T
-        self.whitener = np.pad(whitener, ((0, 0), (basis.size - len(points), 0)))
-        self.static = 0.0 if basis.static_variance is None else float(basis.static_variance) ** 0.5
-
-    def __call__(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        inputs = inputs / self.lengthscale - self.centre
-        directions = directions / self.lengthscale
-        exponent = inputs @ self.points - self.half_squares
-        exponent -= 0.5 * np.square(inputs).sum(1, keepdims=True)
-
-        both = np.empty((len(inputs), 1 + directions.shape[1], self.points.shape[1]))
-        both[:, 0] = 1
-        along = transposed(inputs[:, None] @ transposed(directions))
-        np.subtract(directions @ self.points, along, out=both[:, 1:])
-        both *= np.exp(np.maximum(exponent, -200))[:, None]  # denormal results would be slow
-
-        features = both.reshape(-1, both.shape[2]) @ self.whitener
-        features = features.reshape(*both.shape[:2], 1, -1)
-        features[:, 0, 0, 0] += self.static
-        return features

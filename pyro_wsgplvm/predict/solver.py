@@ -3,7 +3,7 @@
 Shapes are as in ``least_squares``, with M channels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,10 +20,16 @@ from pyro_wsgplvm.predict.least_squares import (
 from pyro_wsgplvm.predict.noise import Batch, ResidualCovariance, squared_lengths
 from pyro_wsgplvm.predict.row_space import RowSpace
 
-STARTS = 5  # nearest anchors, tried when the nearest alone may have led to a local optimum
-TRIAL_STEPS = 2  # from every start, before the best goes on alone
-STEPS = 30  # nearly every row stops by its tolerance within five
-TOLERANCE = 0.05  # nats: a step of a third of a posterior standard deviation
+
+@dataclass(frozen=True)
+class Search:
+    """How hard the solver looks for a row's optimum."""
+
+    starts: int = 5  # nearest anchors, tried when the nearest alone may have led to a local optimum
+    trial_steps: int = 2  # from every start, before the best goes on alone
+    steps: int = 30  # nearly every row stops by its tolerance within five
+    tolerance: float = 0.05  # nats that a last step may promise: a third of a posterior standard deviation
+    good_misfit: float = 0.0  # for each channel; a row that fits this well needs no second start
 
 
 class Mode(NamedTuple):
@@ -53,15 +59,18 @@ class Solver:
     loadings: np.ndarray  # D x K, in the coordinates of the covariance's subspace
     offset: np.ndarray  # K
     covariance: ResidualCovariance
-    good_misfit: float = 0.0  # for each channel; a row that fits this well needs no second start
-    tolerance: float = TOLERANCE
+    effort: Search = Search()
+
+    def with_ridge(self, ridge: float, effort: Search) -> "Solver":
+        """Return a copy with another ridge on its residual covariance."""
+        return replace(self, covariance=self.covariance.with_ridge(ridge), effort=effort)
 
     def whiten_coordinates(self, coordinates: np.ndarray, outside: np.ndarray) -> Whitened:
         """Whiten complete spectra from their ``Subspace.project``. For few rows this spares a QR."""
         whitener = self.covariance.whitener
         observed = np.full(len(outside), len(self.covariance.subspace.axes))
         target = (coordinates - self.offset) @ whitener
-        return Whitened((self.loadings @ whitener)[None], target, outside / self.covariance.nugget, observed)
+        return Whitened((self.loadings @ whitener)[None], target, outside / self.covariance.ridge, observed)
 
     @cached_property
     def _reduction(self) -> "_Reduction":
@@ -77,7 +86,7 @@ class Solver:
         whitener, _, loadings = self._reduction
         white = (coordinates - self.offset) @ whitener
         size = loadings.shape[2]
-        rest = outside / self.covariance.nugget + squared_lengths(white[:, size:])
+        rest = outside / self.covariance.ridge + squared_lengths(white[:, size:])
         data = Whitened(loadings, white[:, :size], rest, np.full(len(rows), batch.values.shape[1]))
         gappy = np.flatnonzero(batch.has_gaps[rows])
         if not len(gappy):
@@ -116,13 +125,17 @@ class Solver:
         among = np.arange(len(self.space.anchors)) if among is None else among
         fitted = self.space.anchor_designs[among] @ data.loadings
         distances = squared_lengths(fitted) - 2 * apply(fitted, data.target)
-        if not self.good_misfit:
-            return self._best_of(data, prior, self._starts(prior, among[distances.argsort(1)[:, :STARTS]]))
+        if not self.effort.good_misfit:
+            return self._best_of(
+                data, prior, self._starts(prior, among[distances.argsort(1)[:, : self.effort.starts]])
+            )
 
         mode = self.refine(data, prior, self._starts(prior, among[distances.argmin(1)[:, None]])[:, 0])
-        poor = np.flatnonzero(mode.misfit > self.good_misfit * data.observed)
+        poor = np.flatnonzero(mode.misfit > self.effort.good_misfit * data.observed)
         if len(poor) and len(among) > 1:
-            starts = self._starts(prior.rows(poor), among[distances[poor].argsort(1)[:, :STARTS]])
+            starts = self._starts(
+                prior.rows(poor), among[distances[poor].argsort(1)[:, : self.effort.starts]]
+            )
             starts[:, 0] = mode.x[poor]
             mode.x[poor], mode.misfit[poor] = self._best_of(data.rows(poor), prior.rows(poor), starts)
         return mode
@@ -137,14 +150,16 @@ class Solver:
             return self.refine(data, prior, starts[:, 0])
         each = np.arange(rows).repeat(count)
         x = starts.reshape(rows * count, size)
-        x, cost = descend(self.space, data.rows(each), prior.rows(each), x, TRIAL_STEPS, self.tolerance)
+        x, cost = descend(
+            self.space, data.rows(each), prior.rows(each), x, self.effort.trial_steps, self.effort.tolerance
+        )
         return self.refine(data, prior, x[count * np.arange(rows) + cost.reshape(rows, count).argmin(1)])
 
     def refine(self, data: Whitened, prior: Gaussian, x: np.ndarray) -> Mode:
         """Solve from these n x X coordinates."""
         if self.space.is_linear:
             return self._solve_linear(data, prior)
-        x, cost = descend(self.space, data, prior, x, STEPS, self.tolerance)
+        x, cost = descend(self.space, data, prior, x, self.effort.steps, self.effort.tolerance)
         return Mode(x, np.maximum(data.rest + 2 * cost - squared_lengths(x), 0))
 
     def _solve_linear(self, data: Whitened, prior: Gaussian) -> Mode:
@@ -175,7 +190,7 @@ class Solver:
         gain = prior.factor[:, : self.space.num_components] @ np.linalg.solve(hessian, slopes)
         subspace = self.covariance.subspace
         to_signals = subspace.axes @ self._reduction.whitener[:, : gain.shape[2]]
-        return subspace.shape.adjoint(gain @ to_signals.T)
+        return subspace.whitening.adjoint(gain @ to_signals.T)
 
 
 def posterior_precision(information: np.ndarray, prior: Gaussian) -> np.ndarray:

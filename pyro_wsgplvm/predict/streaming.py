@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-import joblib
 import numpy as np
-from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_array, refuse_infinite
 from pyro_wsgplvm.folds import user_groups
-from pyro_wsgplvm.parallel import as_finished, is_serial
+from pyro_wsgplvm.parallel import as_finished, is_serial, num_workers
 
 CHUNK_ROWS = 2048  # enough to spread the cost of each call, and a few tens of MB of temporaries
 CHUNKS_A_TASK = 8  # a task carries the model to its worker, so it should be worth the trip
-Arrays = dict[str, np.ndarray]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -96,46 +94,64 @@ def _slices(start: int, stop: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
-Work = Callable[..., Arrays]
-
-
-def _run(work: Work, chunks: list[tuple[np.ndarray, ...]]) -> list[Arrays]:
+def _run(work: Callable[..., Result], chunks: list[tuple[np.ndarray, ...]]) -> list[Result]:
     return [work(*chunk) for chunk in chunks]
 
 
 def _results(
-    work: Work, read: Callable[[slice], tuple[np.ndarray, ...]], chunks: list[slice], n_jobs: int | None
-) -> Iterator[tuple[slice, Arrays]]:
+    work: Callable[..., Result],
+    read: Callable[[slice], tuple[np.ndarray, ...]],
+    chunks: list[slice],
+    n_jobs: int | None,
+) -> Iterator[tuple[slice, Result]]:
     per_task = 1 if is_serial(n_jobs) else CHUNKS_A_TASK
-    for wave in _slices(0, len(chunks), per_task * joblib.effective_n_jobs(n_jobs)):
+    for wave in _slices(0, len(chunks), per_task * num_workers(n_jobs)):
         batches = [chunks[part] for part in _slices(wave.start, wave.stop, per_task)]
         tasks = [partial(_run, work, [read(rows) for rows in batch]) for batch in batches]
         for number, results in as_finished(tasks, n_jobs):
             yield from zip(batches[number], results, strict=True)
 
 
+def _with_room(part: Any, rows: int) -> Any:
+    """Return a result like this part, with empty arrays of that many rows."""
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{name: _with_room(values, rows) for name, values in vars(part).items()})
+    return None if part is None else np.empty((rows, *part.shape[1:]), part.dtype)
+
+
+def _write(whole: Any, rows: slice, part: Any) -> None:
+    if is_dataclass(part):
+        for name, values in vars(part).items():
+            _write(getattr(whole, name), rows, values)
+    elif part is not None:
+        whole[rows] = part
+
+
 def stream(
-    work: Work,
+    work: Callable[..., Result],
     source: SpectraSource,
     *per_row: np.ndarray,
     n_jobs: int | None = None,
     progress: bool = False,
     chunk_rows: int = CHUNK_ROWS,
-) -> Arrays:
-    """Gather ``work(spectra, *per_row)`` over all chunks. The results have one row for each spectrum."""
+) -> Result:
+    """Gather ``work(spectra, *per_row)`` over all chunks.
+
+    The result is an array with a row for each spectrum, or a dataclass of such results.
+    """
 
     def read(rows: slice) -> tuple[np.ndarray, ...]:
         return source.read(rows), *(values[rows] for values in per_row)
 
     if len(source) <= chunk_rows:
         return work(*read(slice(0, len(source))))
-    gathered: Arrays = {}
+    from tqdm import tqdm  # a single chunk starts sooner without it
+
+    whole: Any = None
     chunks = _slices(0, len(source), chunk_rows)
     with tqdm(total=len(source), unit=" spectra", disable=not progress, delay=1) as bar:
-        for rows, result in _results(work, read, chunks, n_jobs):
-            for name, values in result.items():
-                if name not in gathered:
-                    gathered[name] = np.empty((len(source), *values.shape[1:]), values.dtype)
-                gathered[name][rows] = values
+        for rows, part in _results(work, read, chunks, n_jobs):
+            whole = _with_room(part, len(source)) if whole is None else whole
+            _write(whole, rows, part)
             bar.update(rows.stop - rows.start)
-    return gathered
+    return whole

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.predict.outliers import EXTRAPOLATION_LIMIT
+from pyro_wsgplvm.calibration.limits import EXTRAPOLATION_LIMIT
 from pyro_wsgplvm.report.wording import naturally_sorted
 
 LEVEL = 0.95  # of the intervals that are written and judged

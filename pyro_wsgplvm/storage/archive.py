@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -15,10 +16,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from pyro_wsgplvm import __version__
-from pyro_wsgplvm.storage.trees import decode, encode
+from pyro_wsgplvm.storage.trees import decode, encode, with_tensors
 
 FORMAT = "pyro-wsgplvm"
-VERSION = 2
+VERSION = 3
 DOCUMENT = "model.json"
 OPENING_BYTES = 64  # hold the zip signature and the first member's name, even in a truncated file
 GREATEST_COMPRESSION = 1032  # that deflate can reach, in case the user has zipped the members again
@@ -76,6 +77,8 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # the file holds the training data, so it must not become more readable
+                shutil.copymode(target, draft)
             _write_members(file, json.dumps(document, allow_nan=False), arrays.members)
             file.flush()
             os.fsync(file.fileno())
@@ -85,7 +88,10 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, Any]:
-    """Return the header and the tree. A file that is foreign, damaged or too new raises a ValueError."""
+    """Return the header and the tree. A file that is foreign, damaged or too new raises a ValueError.
+
+    Equal arrays share their memory, and tensors are left as ``StoredTensor``: see ``trees.with_tensors``.
+    """
     with _opened(path) as reader:
         return reader.header, reader.decode(reader.tree)
 
@@ -93,7 +99,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Header, Any]:
 def read_notes(path: str | os.PathLike[str]) -> tuple[Header, dict[str, Any]]:
     """Return the header and an estimator's notes, without reading the model or importing torch."""
     with _opened(path) as reader:
-        return reader.header, dict(reader.decode(reader.tree.get("notes", {})))
+        return reader.header, dict(with_tensors(reader.decode(reader.tree.get("notes", {}))))
 
 
 def _write_members(file: IO[bytes], document: str, arrays: dict[str, np.ndarray]) -> None:
@@ -125,7 +131,7 @@ def _opened(path: str | os.PathLike[str]) -> Iterator["_Reader"]:
         try:
             with zipfile.ZipFile(file) as archive:
                 yield _Reader(path, archive, file_size=os.fstat(file.fileno()).st_size)
-        except (_UnreadableFile, MemoryError):
+        except (_UnreadableFile, MemoryError, ImportError):
             raise
         except Exception as error:  # zipfile, json, NumPy and pandas each have errors of their own
             names_document = DOCUMENT.encode() in opening or len(opening) < OPENING_BYTES

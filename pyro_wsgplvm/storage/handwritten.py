@@ -12,6 +12,7 @@ from pyro_wsgplvm.model.frozen import at_medians, fitted_process
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.priors.supports import entry_support
 from pyro_wsgplvm.storage import distributions
+from pyro_wsgplvm.storage.errors import MissingCode
 from pyro_wsgplvm.storage.trees import Tree
 
 ARGUMENTS = (
@@ -21,10 +22,6 @@ ARGUMENTS = (
 PROBED_POINTS = 8  # inducing points at which a kernel is compared
 PROBED_DRAWS = 2  # at which a prior over rows is compared
 PROBE_TOLERANCE = 1e-4  # users' code is often float32
-
-
-class MissingCode(ValueError):
-    """The file is whole, but needs hand-written code that ``load`` was not given."""
 
 
 def pack_part(part: Any, argument: str, needed: list[str]) -> Tree | None:

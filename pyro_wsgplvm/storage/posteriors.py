@@ -10,16 +10,20 @@ import torch
 from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.posterior import Posterior
+from pyro_wsgplvm.inference.priors.cut import CutRows
 from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.model.frozen import FrozenModel, fitted_process
 from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated
 from pyro_wsgplvm.parallel import single_threaded
 from pyro_wsgplvm.storage import handwritten as own_code
-from pyro_wsgplvm.storage import prediction
+from pyro_wsgplvm.storage import records
+from pyro_wsgplvm.storage.archive import VERSION
 from pyro_wsgplvm.storage.distributions import build_constraint, describe_constraint
 from pyro_wsgplvm.storage.guides import pack_guide, unpack_guide
 from pyro_wsgplvm.storage.models import pack_model, unpack_model
-from pyro_wsgplvm.storage.trees import Tree
+from pyro_wsgplvm.storage.trees import Tree, with_tensors
+from pyro_wsgplvm.storage.upgrades.posteriors import upgraded
+from pyro_wsgplvm.storage.upgrades.predictors import translate_predictor
 
 
 def pack(posterior: Posterior) -> Tree:
@@ -44,14 +48,15 @@ def pack(posterior: Posterior) -> Tree:
         "restart_distance": state.restart_distance,
         "fitted_rows": state.fitted_rows,
         "widens_gaps": state.widens_gaps,
-        "calibration": None if state.calibration is None else prediction.pack_calibration(state.calibration),
-        "cross_validation": prediction.pack_cross_validation(state.cross_validation),
-        "cut_rows": prediction.pack_cut_rows(state.cut_rows),
+        "predictor": records.pack(state.predictor, _parts_of(state.frozen)),
+        "cross_validation": records.pack(state.cross_validation),
+        "cut_rows": _pack_cut_rows(state.cut_rows),
     }
 
 
-def unpack(tree: Tree, **handwritten: Any) -> Posterior:
+def unpack(tree: Tree, version: int = VERSION, **handwritten: Any) -> Posterior:
     """Return the posterior of a tree. ``handwritten`` is the user's code, as ``load`` takes it."""
+    tree = with_tensors(upgraded(tree, version))
     passed = own_code.by_argument(tree["handwritten"]["arguments"], handwritten)
     store = _unpack_store(tree["pyro_params"])
     with single_threaded(), isolated(copy_of_store(store)):
@@ -62,7 +67,10 @@ def unpack(tree: Tree, **handwritten: Any) -> Posterior:
         process = fitted_process(guide)
     inducing = _unpack_inducing(tree["inducing"])
     frozen = FrozenModel.of(model, process, inducing, tree["anchors"], tree["fitted_rows"])
-    calibration = tree["calibration"]
+    if tree.get("calibration") is None:
+        predictor = records.unpack(tree["predictor"], _parts_of(frozen))
+    else:  # the predictor of a version 2 file rests on the restored model
+        predictor = translate_predictor(tree["calibration"], [(frozen.space, frozen.inflation)])
     state = FitState(
         guide=guide,
         store=store,
@@ -71,12 +79,36 @@ def unpack(tree: Tree, **handwritten: Any) -> Posterior:
         elbo=tree["elbo"],
         restart_distance=tree["restart_distance"],
         fitted_rows=tree["fitted_rows"],
-        calibration=None if calibration is None else prediction.unpack_calibration(calibration, [frozen]),
-        cross_validation=prediction.unpack_cross_validation(tree["cross_validation"]),
-        cut_rows=prediction.unpack_cut_rows(tree["cut_rows"]),
+        predictor=predictor,
+        cross_validation=records.unpack(tree["cross_validation"]),
+        cut_rows=_unpack_cut_rows(tree["cut_rows"]),
         widens_gaps=tree["widens_gaps"],
     )
     return Posterior.from_state(state, tree["history"], tree["restarts"])
+
+
+def _parts_of(frozen: FrozenModel) -> dict[str, Any]:
+    """What a predictor may share with its Pyro model. These can hold code, so they are stored by name."""
+    return {"the model's features": frozen.space.features, "the model's inflation": frozen.inflation}
+
+
+def _pack_cut_rows(rows: CutRows | None) -> Tree | None:
+    if rows is None:
+        return None
+    return {
+        "positions": rows.positions,
+        "prediction": records.pack(rows.prediction),
+        "groups": rows.groups,
+        "sites": rows.sites,
+    }
+
+
+def _unpack_cut_rows(record: Tree | None) -> CutRows | None:
+    if record is None:
+        return None
+    return CutRows(
+        record["positions"], records.unpack(record["prediction"]), record["groups"], record["sites"]
+    )
 
 
 def _pack_store(store: dict[str, Any]) -> Tree:
@@ -87,10 +119,10 @@ def _pack_store(store: dict[str, Any]) -> Tree:
     }
 
 
-def _unpack_store(records: Tree) -> dict[str, Any]:
+def _unpack_store(stored: Tree) -> dict[str, Any]:
     return {
-        "params": {name: record["unconstrained"] for name, record in records.items()},
-        "constraints": {name: build_constraint(record["support"]) for name, record in records.items()},
+        "params": {name: record["unconstrained"] for name, record in stored.items()},
+        "constraints": {name: build_constraint(record["support"]) for name, record in stored.items()},
     }
 
 

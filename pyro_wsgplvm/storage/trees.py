@@ -16,6 +16,10 @@ TAG = "$"
 Tree = dict[str, Any]
 
 
+class StoredTensor(np.ndarray):
+    """An array that was a tensor when it was saved. ``with_tensors`` makes it one again."""
+
+
 class _Compound(NamedTuple):
     """A type that is stored as simpler values."""
 
@@ -74,6 +78,8 @@ def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
     torch = sys.modules.get("torch")  # which takes seconds to import, and has been if there are tensors
     if torch is not None and isinstance(value, torch.Tensor):
         return {TAG: "tensor", "value": keep(value.detach().cpu().numpy())}
+    if isinstance(value, StoredTensor):
+        return {TAG: "tensor", "value": keep(np.asarray(value))}
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return {TAG: "array", "value": keep(value)}
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -96,7 +102,7 @@ def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
 
 
 def decode(value: Any, fetch: Callable[[str], np.ndarray]) -> Any:
-    """The inverse of ``encode``. ``fetch`` reads an array by name. No two results share memory."""
+    """The inverse of ``encode``. ``fetch`` reads an array by name. A tensor stays a ``StoredTensor``."""
     if isinstance(value, list):
         return [decode(part, fetch) for part in value]
     if not isinstance(value, dict):
@@ -106,15 +112,28 @@ def decode(value: Any, fetch: Callable[[str], np.ndarray]) -> Any:
     tag = value[TAG]
     content = value["value"]
     if tag == "tensor":
-        import torch
-
-        return torch.from_numpy(fetch(content)).clone()
+        return fetch(content).view(StoredTensor)
     if tag == "array":
-        return fetch(content).copy(order="K")
+        return fetch(content)
     if tag == "ticks":
         dtype, ticks = content
         return np.array(ticks, dtype=np.int64).astype(dtype)[()]
     return _COMPOUNDS[tag].from_parts(decode(content, fetch))
+
+
+def with_tensors(value: Any) -> Any:
+    """Return a copy of a decoded tree, with a tensor for each ``StoredTensor``. Only those import torch."""
+    if isinstance(value, StoredTensor):
+        import torch
+
+        return torch.from_numpy(np.asarray(value)).clone()
+    if isinstance(value, np.ndarray):
+        return value.copy(order="K")
+    if isinstance(value, list | tuple):
+        return type(value)(map(with_tensors, value))
+    if isinstance(value, dict):
+        return {key: with_tensors(part) for key, part in value.items()}
+    return value
 
 
 def _zone(moment: pd.Timestamp) -> str | datetime.timedelta | None:

@@ -5,9 +5,10 @@ from scipy import optimize
 from small_fits import fractions
 
 from pyro_wsgplvm import folds
+from pyro_wsgplvm.calibration.errors import fit_error_model, interval_width
+from pyro_wsgplvm.calibration.limits import Q_POWER, T2_POWER, limit_of
 from pyro_wsgplvm.estimators.labels import Labels, constant_total
-from pyro_wsgplvm.predict.errors import ErrorModel
-from pyro_wsgplvm.predict.outliers import Q_POWER, T2_POWER, limit_of
+from pyro_wsgplvm.predict.ensemble import Average
 from pyro_wsgplvm.predict.support import project_to_simplex
 from pyro_wsgplvm.temperature import fit_inverse_temperature
 
@@ -63,9 +64,11 @@ def test_the_error_model_finds_how_errors_grow():
     rng = np.random.default_rng(0)
     misfit, disagreement = rng.lognormal(0, 1.5, (3000, 1)), rng.lognormal(size=(3000, 2))
     std = np.sqrt(1 + 2 * misfit) * [1, 100]
-    model = ErrorModel.of(std * rng.standard_normal(std.shape), misfit, disagreement, np.arange(3000))
-    assert_allclose(model.std(misfit, disagreement), std, rtol=0.25)
-    assert model.half_width(0.95) == pytest.approx(1.96, abs=0.06)
+    errors = std * rng.standard_normal(std.shape)
+    model = fit_error_model(errors, misfit, disagreement, np.arange(3000))
+    found = model.std(Average(errors, disagreement, misfit[:, 0], misfit[:, 0], misfit))
+    assert_allclose(found, std, rtol=0.25)
+    assert interval_width(errors / found, 3000, 3000).half(0.95) == pytest.approx(1.96, abs=0.06)
 
 
 def test_temperature_scaling_undoes_overconfidence():

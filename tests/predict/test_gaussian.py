@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from pyro_wsgplvm.predict.gaussian import Gaussian, truncate
+from pyro_wsgplvm.inference.priors.truncation import truncate
+from pyro_wsgplvm.predict.gaussian import Gaussian
 
 UNITS = np.array([1e-6, 1.0, 1e3, 1e6])
 ROOT = np.random.default_rng(0).standard_normal((4, 4))

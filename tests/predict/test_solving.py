@@ -8,19 +8,19 @@ from small_fits import fractions, mix, quick_fit, shifts
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.calibration.leave_out import LinearPath
-from pyro_wsgplvm.calibration.linear import ShapedSpectra
-from pyro_wsgplvm.calibration.shapes import white_noise
+from pyro_wsgplvm.calibration.linear import MappedSpectra
 from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.calibration.whitenings import span_of, white_noise
 from pyro_wsgplvm.predict.gaps import GapFiller
 from pyro_wsgplvm.predict.gaussian import Gaussian
-from pyro_wsgplvm.predict.noise import Batch, NoiseShape, ResidualCovariance, Subspace
+from pyro_wsgplvm.predict.noise import Batch, ResidualCovariance, Whitening
 from pyro_wsgplvm.predict.row_space import RowSpace
 from pyro_wsgplvm.predict.solver import Solver
 from pyro_wsgplvm.predict.support import Support
 
 RNG = np.random.default_rng(0)
 LEVEL, GAIN = RNG.uniform(0.5, 2, (2, 12))
-SHAPES = [NoiseShape(), NoiseShape(LEVEL), NoiseShape(LEVEL, GAIN)]
+SHAPES = [Whitening(), Whitening(LEVEL), Whitening(LEVEL, GAIN)]
 
 
 def matrix_of(shape):
@@ -38,7 +38,7 @@ def matrix_of(shape):
 def test_a_linear_row_is_the_dense_conditional_normal(shape, missing):
     rng = np.random.default_rng(1)
     signals, residuals, offset = np.split(rng.standard_normal((8, 12)), [2, 7])
-    subspace = Subspace.spanned_by(np.vstack([signals, residuals, offset]), shape)
+    subspace = span_of(np.vstack([signals, residuals, offset]), shape)
     loadings, scatter, shift = (shape.apply(part) @ subspace.axes for part in (signals, residuals, offset))
     covariance = ResidualCovariance.of_scatter(subspace, scatter.T @ scatter, 0.3)
     solver = Solver(RowSpace.linear(np.eye(2)), loadings, shift[0], covariance)
@@ -84,29 +84,29 @@ def test_leaving_a_group_out_is_refitting_the_generative_model_without_it(groups
     spectra = mix(fractions(30), shifts(30))
     unbounded = Support(np.full(2, -np.inf), np.full(2, np.inf), False)
     training = Training.of(spectra, weights, spectra[:, :0], groups, unbounded, seed=0)
-    shaped, choice = ShapedSpectra.under(training, SHAPES[2], LEVEL), 6
+    mapped, choice = MappedSpectra.under(training, SHAPES[2], LEVEL), 6
 
     held = groups == groups[3]
     others = training.rows(~held)
-    solver = ShapedSpectra.under(others, SHAPES[2], LEVEL).solvers(np.array([choice]))[0]
-    nugget = shaped.nuggets[choice] * len(training) / len(others)
-    solver = Solver(solver.space, solver.loadings, solver.offset, solver.covariance.with_nugget(nugget))
+    solver = MappedSpectra.under(others, SHAPES[2], LEVEL).solvers(np.array([choice]))[0]
+    ridge = mapped.ridges[choice] * len(training) / len(others)
+    solver = solver.with_ridge(ridge, solver.effort)
     mode = solver.search(solver.whiten(Batch(spectra[held])), others.composition())
-    assert_allclose(shaped.held_out.weights[choice, held], others.composition().at(mode.x), atol=1e-9)
+    assert_allclose(mapped.held_out.weights[choice, held], others.composition().at(mode.x), atol=1e-9)
     if held.sum() == 1:  # the misfit takes the composition prior from all the rows
-        assert shaped.misfits(choice)[held].mean() == pytest.approx(mode.misfit.mean() / 12, rel=0.1)
+        assert mapped.misfits(choice)[held].mean() == pytest.approx(mode.misfit.mean() / 12, rel=0.1)
 
 
 def test_the_noise_loss_is_the_scatter_that_noise_gives_the_solver():
     weights = fractions(30)
     spectra = mix(weights, shifts(30))
     training = Training.of(spectra, weights, spectra[:, :0], np.arange(30), Support.simplex(3), seed=0)
-    shaped = ShapedSpectra.under(training, SHAPES[2], LEVEL)
-    solver = shaped.solvers(np.array([6]))[0]
+    mapped = MappedSpectra.under(training, SHAPES[2], LEVEL)
+    solver = mapped.solvers(np.array([6]))[0]
     noise = LEVEL**0.5 * np.random.default_rng(0).standard_normal((20_000, 12))
     prior = training.composition()
     solved = prior.at(solver.search(solver.whiten(Batch(noise)), prior).x)
-    assert_allclose(shaped.noise_losses[6], solved.var(0), rtol=0.04)
+    assert_allclose(mapped.noise_losses[6], solved.var(0), rtol=0.04)
 
 
 @pytest.mark.parametrize("rows", [20, 60, 300])

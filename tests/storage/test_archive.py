@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.storage import archive
+from pyro_wsgplvm.storage import archive, trees
 
 LABELS = [
     *("µg", 3, 2**70, 0.1, -np.inf, True, None, ("a", (1, 2.0)), b"\x00", {"$": 1, 2: [3]}, range(4)),
@@ -25,7 +25,7 @@ LABELS = [
 
 def round_trip(tree, folder):
     archive.write(folder / "file", "posterior", tree)
-    return archive.read(folder / "file")[1]
+    return trees.with_tensors(archive.read(folder / "file")[1])
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_foreign_files_are_called_foreign(tmp_path, write):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 3, "written_by": "9.0"}, "version 3, from pyro-wsgplvm 9.0.*Upgrade"),
+        ({"version": 4, "written_by": "9.0"}, "version 4, from pyro-wsgplvm 9.0.*Upgrade"),
         ({"kind": "novelty"}, "'novelty'.*Upgrade"),
         ({"version": "two"}, "damaged.*'two'"),
         ({"format": "other"}, "not a saved"),
@@ -132,12 +132,12 @@ def test_documents_that_this_release_cannot_read(tmp_path, change, message):
 def test_the_header_and_notes_are_read_without_torch(tmp_path):
     archive.write(tmp_path / "file", "estimator", {"notes": {"range": (1, 2)}, "model": torch.ones(2)})
     script = (
-        "import sys; from pyro_wsgplvm.storage import archive;"
+        "import sys; from pyro_wsgplvm.storage import archive, trees;"
         "header, notes = archive.read_notes(sys.argv[1]);"
         "print(header.kind, header.version, notes, 'torch' in sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "file"], text=True)
-    assert printed.strip() == "estimator 2 {'range': (1, 2)} False"
+    assert printed.strip() == "estimator 3 {'range': (1, 2)} False"
 
 
 def test_wrong_paths_are_named(tmp_path):

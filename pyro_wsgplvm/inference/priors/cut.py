@@ -26,8 +26,8 @@ from pyro_wsgplvm.model.priors.known import RowPrior
 from pyro_wsgplvm.model.priors.supports import as_row_prior, kind_of, map_tensors
 from pyro_wsgplvm.model.variational.extras import latent_sites
 from pyro_wsgplvm.predict.gaussian import Gaussian, diagonals
-from pyro_wsgplvm.predict.predictors import Calibration
-from pyro_wsgplvm.predict.streaming import Arrays
+from pyro_wsgplvm.predict.predictors import Predictor, WeightPredictor
+from pyro_wsgplvm.predict.results import Prediction
 from pyro_wsgplvm.predict.support import Support
 
 BLOCK_ROWS = 256  # that share errors in a hierarchy or a draw; the work grows with the cube of this
@@ -40,7 +40,7 @@ class CutRows:
     """What is kept about a model's n unknown rows."""
 
     positions: np.ndarray  # n
-    readings: Arrays  # what ``Calibration.read`` gave for them
+    prediction: Prediction  # from their spectra alone
     groups: np.ndarray | None  # n
     sites: dict[str, Tensor]  # draws of the weight prior's sample sites, if it has any
 
@@ -50,7 +50,7 @@ class CutPosterior:
     """The weights of the unknown rows, under the weight prior of the guide's model."""
 
     guide: WSGPLVMGuide
-    calibration: Calibration
+    predictor: Predictor
     rows: CutRows
 
     @cached_property
@@ -63,7 +63,7 @@ class CutPosterior:
 
     @cached_property
     def _evidence(self) -> Evidence | ClassEvidence:
-        evidence = evidence_of(self.calibration, self.rows.readings)
+        evidence = evidence_of(self.predictor, self.rows.prediction)
         if isinstance(evidence, Evidence) and kind_of(self._usual_prior) not in ("simplex", "one_hot"):
             return evidence.with_total()
         return evidence
@@ -75,9 +75,9 @@ class CutPosterior:
         return np.array_split(np.arange(len(self._given)), -(-len(self._given) // BLOCK_ROWS))
 
     def _shared(self, block: np.ndarray) -> hierarchy.SharedBlock:
-        assert isinstance(self._evidence, Evidence) and self.calibration.errors is not None
+        assert isinstance(self._evidence, Evidence) and isinstance(self.predictor, WeightPredictor)
         groups = None if self.rows.groups is None else self.rows.groups[block]
-        evidence, correlation = self._evidence.rows(block).shared(self.calibration.errors.sharing, groups)
+        evidence, correlation = self._evidence.rows(block).shared(self.predictor.errors.sharing, groups)
         known = to_array(self._given[block])
         return hierarchy.SharedBlock(evidence, correlation, self.rows.positions[block], known)
 
@@ -205,10 +205,13 @@ class CutPosterior:
         """Return the ends of the weights' intervals, 2 x n x C."""
         given = to_array(self._given)
         ends = np.empty((2, *given.shape))
-        errors = self.calibration.errors
-        support = Support.simplex(given.shape[1]) if errors is None else errors.support
+        support = Support.simplex(given.shape[1])
+        near = 0.0  # classes lie on their bounds
+        if isinstance(self.predictor, WeightPredictor):
+            support = self.predictor.errors.support
+            near = self.predictor.errors.likelihood.near_bound
         for block, particles in self._particles():
-            ends[:, block] = interval(particles, level, support.lower, support.upper, support.sums_to_one)
+            ends[:, block] = interval(particles, level, support, near)
         return np.where(np.isnan(given), ends, given)
 
     @torch.no_grad()

@@ -16,17 +16,16 @@ from pyro_wsgplvm.inference.priors.joint import pattern_log_priors, patterns_of
 from pyro_wsgplvm.inference.priors.reweighting import DRAW_PAIRS, Particles, Reweighting, matching_normal
 from pyro_wsgplvm.model.priors.known import RowPrior
 from pyro_wsgplvm.model.priors.supports import kind_of
+from pyro_wsgplvm.predict.errors import WeightErrors
 from pyro_wsgplvm.predict.gaussian import Gaussian, Index, diagonals, transposed
 from pyro_wsgplvm.predict.noise import squared_lengths
-from pyro_wsgplvm.predict.predictors import Calibration, WeightErrors
+from pyro_wsgplvm.predict.predictors import Predictor, WeightPredictor
+from pyro_wsgplvm.predict.results import ClassPrediction, Estimate, MixturePrediction, Prediction
 from pyro_wsgplvm.predict.sharing import SharedErrors
-from pyro_wsgplvm.predict.streaming import Arrays
+from pyro_wsgplvm.predict.support import Support
 
 CHUNK_ROWS = 256  # each row holds some hundreds of draws
-MATCHED_LEVEL = 0.95  # the normal errors have the calibrated interval at this level
-MOST_OVERSHOOT = 3.0  # standard deviations past the support; further says nothing more about the weights
 KNOWN_PRECISION = 1e6  # of a known weight, relative to that from the spectrum
-NEAR_BOUND = 0.1  # of an interval's width. A bound so near its end is within the spectrum's own interval
 
 
 @dataclass(frozen=True)
@@ -40,25 +39,29 @@ class Evidence:
 
     @classmethod
     def of(cls, errors: WeightErrors, weights: np.ndarray, std: np.ndarray) -> "Evidence":
-        """Turn the ``weights`` and ``std`` (n x T) that ``Calibration.read`` gave into a likelihood.
+        """Turn the ``weights`` and ``std`` (n x T) of a prediction into a likelihood.
 
-        The normal is scaled to have the calibrated interval at ``MATCHED_LEVEL``, so other levels follow its
+        The normal is scaled to have the calibrated interval at one level, so other levels follow its
         tails and not those of the held-out errors. The estimates' pull toward the labelled mean is undone,
         since the caller brings a prior of its own.
         """
+        rules = errors.likelihood
         empty = np.isnan(weights).any(1)
-        weights = np.where(empty[:, None], errors.centre, weights)
+        weights = np.where(empty[:, None], rules.centre, weights)
         std = np.where(empty[:, None], 1, std) + 1e-6 * errors.calibrated.unit[: std.shape[1]]
-        std = std * errors.size.half_width(MATCHED_LEVEL) / stats.norm.ppf((1 + MATCHED_LEVEL) / 2)
+        std = std * errors.width.half(rules.matched_level) / stats.norm.ppf((1 + rules.matched_level) / 2)
         # Dividing a prior out of a posterior widens the variance by the factor that moves the mean.
-        stretch = linalg.sqrtm(errors.expansion).real
+        stretch = linalg.sqrtm(rules.expansion).real
         whitener = errors.sharing.whiteners(std) @ np.linalg.inv(stretch).T
-        expanded = errors.centre + (weights - errors.centre) @ errors.expansion
+        expanded = rules.centre + (weights - rules.centre) @ rules.expansion
 
         possible = errors.support.nearest(expanded)
         overshoot = (expanded - possible) @ errors.sharing.axes @ errors.sharing.axes.T
         distance = np.sqrt(squared_lengths((whitener @ overshoot[:, :, None])[:, :, 0]))
-        estimate = possible + overshoot * (MOST_OVERSHOOT / np.maximum(distance, MOST_OVERSHOOT))[:, None]
+        estimate = (
+            possible
+            + overshoot * (rules.most_overshoot / np.maximum(distance, rules.most_overshoot))[:, None]
+        )
         whitener[empty] = 0
         return cls(whitener, (whitener @ estimate[:, :, None])[:, :, 0], estimate, std * stretch.diagonal())
 
@@ -222,11 +225,12 @@ class ClassEvidence:
         return _enumerated(self, prior, np.eye(self.logits.shape[1]))
 
 
-def evidence_of(calibration: Calibration, found: Arrays) -> Evidence | ClassEvidence:
-    """From what ``calibration.read`` gave."""
-    if calibration.errors is None:
-        return ClassEvidence(np.nan_to_num(found["logits"]))
-    return Evidence.of(calibration.errors, found["weights"], found["std"])
+def evidence_of(predictor: Predictor, prediction: Prediction) -> Evidence | ClassEvidence:
+    """Return what one of this predictor's predictions says."""
+    if isinstance(prediction, ClassPrediction):
+        return ClassEvidence(np.nan_to_num(prediction.logits))
+    assert isinstance(predictor, WeightPredictor) and isinstance(prediction, MixturePrediction)
+    return Evidence.of(predictor.errors, prediction.weights, prediction.std)
 
 
 def _enumerated(evidence: Evidence | ClassEvidence, prior: RowPrior, patterns: np.ndarray) -> Particles:
@@ -241,8 +245,8 @@ def posterior_summary(
     prior: Distribution,
     known: np.ndarray,
     ends: Callable[[Particles], np.ndarray] | None = None,
-) -> Arrays:
-    """Return the ``mean`` and ``std`` (n x T) of independent rows, and ``low`` and ``high`` by ``ends``.
+) -> Estimate:
+    """Return the posterior (n x T) of independent rows, with an interval if ``ends`` is there to give one.
 
     ``prior`` is shared or has a batch of all n rows, and ``known`` (n x T) is NaN where nothing is known.
     """
@@ -259,10 +263,13 @@ def posterior_summary(
         parts.append(
             [mean, np.sqrt(diagonals(covariance).clip(0)), *([] if ends is None else ends(particles))]
         )
-    found = dict(zip(("mean", "std", "low", "high"), np.concatenate(parts, 1), strict=False))
-    return {
-        name: np.where(np.isnan(known), own, 0 if name == "std" else known) for name, own in found.items()
-    }
+    mean, std, *low_and_high = np.concatenate(parts, 1)
+    unknown = np.isnan(known)
+    return Estimate(
+        np.where(unknown, mean, known),
+        np.where(unknown, std, 0),
+        *(np.where(unknown, end, known) for end in low_and_high),
+    )
 
 
 def inverse_root(covariance: np.ndarray) -> np.ndarray:
@@ -271,18 +278,16 @@ def inverse_root(covariance: np.ndarray) -> np.ndarray:
     return axes / np.sqrt(variances.clip(1e-14))[:, None] @ transposed(axes)
 
 
-def interval(
-    particles: Particles, level: float, lower: np.ndarray | float, upper: np.ndarray | float, fractions: bool
-) -> np.ndarray:
+def interval(particles: Particles, level: float, support: Support, near_bound: float) -> np.ndarray:
     """Return the ends (2 x n x T) of equal-tailed intervals, extended to any bound that they nearly reach.
 
     A continuous prior gives a bound no probability, yet real samples are often exactly without a component,
-    and ``fractions`` exactly pure.
+    and fractions exactly pure. ``near_bound`` is a part of the interval's width.
     """
     low, high = particles.quantiles(np.array([1 - level, 1 + level]) / 2)
-    near = NEAR_BOUND * (high - low)
-    absent = low - lower <= near
-    pure = upper - high <= near
-    if fractions:
+    near = near_bound * (high - low)
+    absent = low - support.lower <= near
+    pure = support.upper - high <= near
+    if support.sums_to_one:
         pure |= (absent.sum(1, keepdims=True) == absent.shape[1] - 1) & ~absent
-    return np.stack([np.where(absent, lower, low), np.where(pure, upper, high)])
+    return np.stack([np.where(absent, support.lower, low), np.where(pure, support.upper, high)])

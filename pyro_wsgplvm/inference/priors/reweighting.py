@@ -17,10 +17,11 @@ from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.inference.priors.proposals import Normals, Proposal, propose
+from pyro_wsgplvm.inference.priors.truncation import truncate
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments
 from pyro_wsgplvm.model.priors.known import RowPrior
 from pyro_wsgplvm.model.priors.supports import entry_support
-from pyro_wsgplvm.predict.gaussian import TINY, Gaussian, transposed, truncate
+from pyro_wsgplvm.predict.gaussian import TINY, Gaussian, transposed
 from pyro_wsgplvm.predict.noise import squared_lengths
 
 DRAW_PAIRS = 256  # antithetic; they give a mean to a few hundredths of a standard deviation
@@ -35,7 +36,12 @@ def matching_normal(prior: Distribution) -> Gaussian:
     if moments is None or not all(moment.isfinite().all() for moment in moments):
         draws = prior.sample((max(64, MOMENT_NUMBERS // prior.batch_shape.numel()),))
         moments = sample_moments(draws.reshape(len(draws), -1, draws.shape[-1]))
-    return Gaussian.of_moments(*map(to_array, moments))
+    return Gaussian.of_moments(to_array(moments[0]), to_array(moments[1]), _torch_eigh)
+
+
+def _torch_eigh(matrices: np.ndarray) -> list[np.ndarray]:
+    """Equal eigenvalues leave the axes to the library, and stored models' importance draws follow torch's."""
+    return [part.numpy() for part in torch.linalg.eigh(torch.from_numpy(matrices))]
 
 
 class Particles(NamedTuple):

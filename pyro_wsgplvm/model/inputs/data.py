@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_array, as_matrix
+from pyro_wsgplvm.axes import check_wavelengths
 from pyro_wsgplvm.model.priors.supports import entry_support, kind_of
 from pyro_wsgplvm.signal_prior import SignalPrior
 
@@ -81,21 +82,6 @@ def check_noise_scale(noise_scale: ArrayLike | None, channels: list[Any]) -> Ten
             "standard deviation, or drop the channel."
         )
     return torch.from_numpy(values)
-
-
-def check_wavelengths(wavelengths: ArrayLike, num_channels: int) -> np.ndarray:
-    """Return the channels' locations, M x dimensions."""
-    values = as_matrix("wavelengths", wavelengths, column_ok=True)
-    if len(values) != num_channels:
-        raise ValueError(
-            f"wavelengths has {len(values)} entries but spectra has {num_channels} columns. "
-            "Give one for each channel, with one spectrum in each row of spectra."
-        )
-    if np.isnan(values).any():
-        raise ValueError(
-            f"wavelengths is NaN at entry {np.argwhere(np.isnan(values))[0, 0]}. Drop that channel."
-        )
-    return values
 
 
 def check_signal_prior(

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from pyro_wsgplvm.arrays import ArrayLike
+from pyro_wsgplvm.axes import check_wavelengths
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.memory import require_memory
-from pyro_wsgplvm.model.inputs import arguments, data
+from pyro_wsgplvm.model.inputs import arguments
 from pyro_wsgplvm.model.signals.prior import KERNEL_LISTS, SignalModel
 from pyro_wsgplvm.model.start import linear as start
 from pyro_wsgplvm.signal_prior import SignalPrior
@@ -68,7 +69,7 @@ class SignalOptions:
         if self.wavelengths is None:
             layout = InducingLayout(torch.from_numpy(np.zeros((channels, 0))), latent, 0)
         else:
-            locations = torch.from_numpy(data.check_wavelengths(self.wavelengths, channels))
+            locations = torch.from_numpy(check_wavelengths(self.wavelengths, channels))
             along = along or start.wavelength_grid_size(spectra, locations)
             layout = InducingLayout(
                 locations, latent, min(along, MOST_POINTS_WITH_WHITE) if self.white else along

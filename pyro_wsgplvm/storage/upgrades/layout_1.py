@@ -8,20 +8,19 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 
-from pyro_wsgplvm.storage.trees import Tree
-from pyro_wsgplvm.storage.version_1.checking import Count, Each, Sized, check
+from pyro_wsgplvm.storage.trees import StoredTensor, Tree
+from pyro_wsgplvm.storage.upgrades.checking import Count, Each, Sized, check
 
-_tensor = partial(Sized, torch.Tensor)
+_tensor = partial(Sized, StoredTensor)
 _array = partial(Sized, np.ndarray)
 _list = partial(Sized, list)
-_TENSORS = Each(dict, torch.Tensor)
+_TENSORS = Each(dict, StoredTensor)
 _CONSTRAINT = {"type": str}
 _PART = (None, {"distribution": dict}, {"argument": str, "state": dict})
 _FRAME = {"loc": _tensor("D L"), "left": _tensor("D D"), "left_log_det": _tensor("")}
 _HYPERPARAMETER = {
-    "unconstrained": torch.Tensor,
+    "unconstrained": StoredTensor,
     "learned": bool,
     "support": _CONSTRAINT,
     "limits": (None, Each(tuple, float)),
@@ -70,7 +69,7 @@ _POSTERIOR = {
         "inducing": (None, _FRAME | {"log_scale": _tensor("D L"), "mixing": _tensor("D D")}),
     },
     "handwritten": {"arguments": Each(list, str), "points": _TENSORS, "output": _TENSORS},
-    "pyro_params": Each(dict, {"unconstrained": torch.Tensor, "support": _CONSTRAINT}),
+    "pyro_params": Each(dict, {"unconstrained": StoredTensor, "support": _CONSTRAINT}),
     "rows": {
         "weight_mean": _tensor("N C"),
         "weight_second": _tensor("N C C"),

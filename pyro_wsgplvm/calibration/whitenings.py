@@ -1,4 +1,4 @@
-"""The shapes of nugget among which cross-validation weighs.
+"""The shapes of ridge among which cross-validation weighs.
 
 A chemometrician who takes a smoothed derivative assumes noise that is strongest in a slowly varying
 baseline and in the finest detail. Here that is a shape of the noise, and the spectra stay as they are.
@@ -9,18 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
+from sklearn.utils.extmath import randomized_svd
 
 from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.calibration.training import Training
-from pyro_wsgplvm.predict.noise import NoiseShape
+from pyro_wsgplvm.predict.noise import Subspace, Whitening
 
+MAX_RANK = 400  # of a subspace; later directions of real spectra are noise, which the ridge describes
 FEWEST_CHANNELS = 8  # with fewer, neighbouring channels say nothing about each other
 LEVEL_SMOOTHING = 0.01  # of the axis, over which the logarithm of the channels' levels is averaged
 SMALLEST_GAIN = 1e-5  # of the largest, so that every filter can be inverted
 
 
 class Colour(NamedTuple):
-    """A nugget that is white after a derivative of this order, smoothed over this many channels."""
+    """A ridge that is white after a derivative of this order, smoothed over this many channels."""
 
     order: int
     width: float  # the standard deviation of a Gaussian window
@@ -38,17 +40,27 @@ COLOURS = (
 )
 
 
-def shapes_for(training: Training) -> list[NoiseShape]:
+def whitenings_for(training: Training) -> list[Whitening]:
     """Return the white shape first, then one with a level for each channel, then the coloured ones."""
-    white = NoiseShape(training.noise_scale)
+    white = Whitening(training.noise_scale)
     count = training.spectra.shape[1]
     if count < FEWEST_CHANNELS:
         return [white]
     level = _channel_levels(training) if training.noise_scale is None else training.noise_scale
-    shapes = [white, NoiseShape(level)] if training.noise_scale is None else [white]
+    shapes = [white, Whitening(level)] if training.noise_scale is None else [white]
     for colour in COLOURS if training.coloured else ():
-        shapes.append(NoiseShape(level if colour.by_channel else training.noise_scale, _gain(colour, count)))
+        shapes.append(Whitening(level if colour.by_channel else training.noise_scale, _gain(colour, count)))
     return shapes
+
+
+def span_of(spectra: np.ndarray, whitening: Whitening) -> Subspace:
+    """Return the span of N x M spectra once they are mapped, or its leading ``MAX_RANK`` directions."""
+    mapped = whitening.apply(spectra)
+    if min(mapped.shape) > MAX_RANK:
+        return Subspace(whitening, randomized_svd(mapped, MAX_RANK, n_iter=1, random_state=0)[2].T.copy())
+    if len(mapped) >= mapped.shape[1]:
+        return Subspace(whitening, np.eye(mapped.shape[1]))
+    return Subspace(whitening, np.linalg.qr(mapped.T)[0])
 
 
 def white_noise(training: Training) -> np.ndarray:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 
 @dataclass(frozen=True)
@@ -77,12 +76,9 @@ def _check_any(value: Any, layouts: tuple[Any, ...], path: str, sizes: dict[str,
 
 
 def _check_sizes(value: Any, layout: Sized, path: str, sizes: dict[str, int]) -> None:
-    _require(isinstance(value, layout.kind), path, f"of the type {layout.kind.__name__}")
+    _require(type(value) is layout.kind, path, f"of the type {layout.kind.__name__}")
     if layout.floats and not isinstance(value, list):
-        floats = (
-            value.is_floating_point() if torch.is_tensor(value) else np.issubdtype(value.dtype, np.floating)
-        )
-        _require(floats, path, "made of floats")
+        _require(np.issubdtype(value.dtype, np.floating), path, "made of floats")
     shape = (len(value),) if isinstance(value, list) else tuple(value.shape)
     axes = layout.axes.split()
     _require(len(shape) == len(axes), path, f"of {len(axes)} dimensions")

@@ -1,0 +1,126 @@
+"""What a fitted regressor and a fitted classifier share."""
+
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
+from pyro_wsgplvm.estimators.channels import Channels
+from pyro_wsgplvm.estimators.state import EstimatorState
+from pyro_wsgplvm.predict.predictors import Predictor
+from pyro_wsgplvm.predict.results import Known, Prediction
+from pyro_wsgplvm.predict.streaming import SpectraSource, stream
+
+if TYPE_CHECKING:
+    from pyro_wsgplvm.inference.posterior import Posterior
+
+
+def _predict_chunk(
+    channels: Channels, predictor: Predictor, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray
+) -> Prediction:
+    return predictor.predict(channels.prepare(spectra, predictor.seen), Known(weights, conditions))
+
+
+class FittedEstimator:
+    """The fitted state, and the way of new spectra to its predictor."""
+
+    n_jobs: int | None
+    progress: bool
+
+    @property
+    def state_(self) -> EstimatorState:
+        """For the library's own use: everything that fitting gave."""
+        if "_state" not in vars(self):
+            from sklearn.exceptions import NotFittedError
+
+            raise NotFittedError(f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first.")
+        return self._state
+
+    def adopt_state(self, state: EstimatorState, notes: dict[str, Any]) -> None:
+        """For the library's own use: become a fitted estimator."""
+        self._state = state
+        self.notes_ = notes
+        names = state.channels.names
+        self.n_features_in_ = len(names)
+        vars(self).pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in names):
+            self.feature_names_in_: np.ndarray = np.array(names, dtype=object)
+
+    @property
+    def channels_(self) -> list[Any]:
+        """The names of X's M columns, or their positions."""
+        return list(self.state_.channels.names)
+
+    @property
+    def wavelengths_(self) -> np.ndarray | None:
+        """The wavelengths of the channels within ``wavelength_range``, or None if none were given."""
+        kept = self.state_.channels.kept_wavelengths
+        return kept[:, 0] if kept is not None and kept.shape[1] == 1 else kept
+
+    @property
+    def conditions_(self) -> list[Any]:
+        """The names of the logged conditions, or their positions."""
+        return list(self.state_.condition_names)
+
+    @property
+    def posteriors_(self) -> list["Posterior"]:
+        """The fitted Pyro models, in the order of ``members_``. ``model.names.samples`` has their rows.
+
+        Asking for them imports torch and Pyro.
+        """
+        return [own.posterior for own in self.state_.posteriors]
+
+    @property
+    def members_(self) -> pd.DataFrame:
+        """A line for each averaged model, the largest ``share`` first.
+
+        ``latent_dim`` is its size, ``tied`` says whether it has interactions, and ``smooth`` whether it has
+        a wavelength kernel or coloured noise. The share is the mean over the components.
+        """
+        lines = []
+        for model, member in zip(self.state_.posteriors, self.state_.predictor.members, strict=True):
+            whitenings = [own.solver.covariance.subspace.whitening for own in member.submodels]
+            smooth = model.smooth or any(own.gain is not None for own in whitenings)
+            tied = len(member.space.interactions) > 0
+            lines.append((member.space.latent_dim, tied, smooth, member.ensemble_weights.mean()))
+        return pd.DataFrame(lines, columns=["latent_dim", "tied", "smooth", "share"])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file, without pickle, that ``load`` opens. It holds the training data too."""
+        from pyro_wsgplvm.storage import save  # the layer above, which knows of files
+
+        save(self, path)
+
+    def _source(self, X: ArrayLike) -> SpectraSource:
+        return self.state_.channels.source(X, type(self).__name__)
+
+    def _logged(self, X: ArrayLike, source: SpectraSource, conditions: ArrayLike | None) -> np.ndarray:
+        """Return the n x K conditions of new rows, in the fitted order, NaN where not logged."""
+        return source.per_row("conditions", aligned_rows("conditions", conditions, X), self.conditions_)
+
+    def _predict(
+        self,
+        X: ArrayLike,
+        source: SpectraSource,
+        conditions: ArrayLike | None,
+        weights: np.ndarray | None = None,
+    ) -> Any:
+        """Return the ``Prediction`` of all the spectra. Known ``weights`` are in the models' units."""
+        state = self.state_
+        if weights is None:
+            count = state.predictor.members[0].space.num_components
+            weights = np.broadcast_to(np.nan, (len(source), count))
+        work = partial(_predict_chunk, state.channels, state.predictor)
+        logged = self._logged(X, source, conditions)
+        return stream(work, source, weights, logged, n_jobs=self.n_jobs, progress=self.progress)
+
+    def _diagnosis(self, X: ArrayLike, found: Prediction, **further: np.ndarray) -> pd.DataFrame:
+        """Lay Q and T^2 beside their limits, with any ``further`` columns. NaN counts as an outlier."""
+        limits = self.state_.predictor
+        table = {"q": found.q, "q_limit": limits.q_limit, "t2": found.t2, "t2_limit": limits.t2_limit}
+        usual = (found.q <= limits.q_limit) & (found.t2 <= limits.t2_limit)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame(table | further | {"outlier": ~usual}, index=index)

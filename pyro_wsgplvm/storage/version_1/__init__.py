@@ -1,1 +1,0 @@
-"""Read files of format version 1. Each kind has a module with ``unpack``, as in the latest version."""
