@@ -13,15 +13,18 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import reporting
+from scipy.io import savemat
 
 from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.building.axes import MAX_VALUES
 from pyro_wsgplvm.tables.decoding.files import MAX_BYTES
 from pyro_wsgplvm.tables.folders.listing import MAX_FILES
-from pyro_wsgplvm.tables.folders.reading import MAX_VALUES
 from pyro_wsgplvm.tables.splitting.grid import MAX_CELLS
 
 
@@ -102,6 +105,39 @@ def too_many_values(folder):
     return folder
 
 
+def far_row_in_a_workbook(folder):
+    book = openpyxl.Workbook()
+    book.active.append(["Sample", 850, 852])
+    book.save(folder / "near.xlsx")
+    with ZipFile(folder / "near.xlsx") as near, ZipFile(folder / "far.xlsx", "w") as far:
+        for name in near.namelist():
+            far.writestr(name, near.read(name).replace(b'<row r="1"', b'<row r="2000000000"'))
+    return folder / "far.xlsx"
+
+
+def huge_matrix_in_a_structure(folder):
+    savemat(folder / "study.mat", {"study": {"X": np.zeros((MAX_CELLS + 1, 1), "u1")}}, do_compression=True)
+    return folder / "study.mat"
+
+
+def many_jcamp_blocks(folder):
+    table = "".join(f"{1000 * line}AS000\n" for line in range(1000))
+    records = "##TITLE=a\n##FIRSTX=0\n##LASTX=999999\n##NPOINTS=1000000\n##XYDATA=(X++(Y..Y))\n"
+    (folder / "blocks.jdx").write_text(f"{records}{table}##END=\n" * 200)
+    return folder / "blocks.jdx"
+
+
+REFUSALS = (
+    too_many_bytes,
+    too_many_cells,
+    too_many_files,
+    too_many_values,
+    far_row_in_a_workbook,
+    huge_matrix_in_a_structure,
+    many_jcamp_blocks,
+)
+
+
 def refusal_case(folder, make):
     seconds, memory, message = measure_apart(make(folder))
     assert "the limit" in message, message
@@ -118,7 +154,7 @@ def main():
         for scans in arguments.scans:
             with tempfile.TemporaryDirectory() as folder:
                 results.append(folder_case(Path(folder), suffix, scans, arguments.channels))
-    for make in (too_many_bytes, too_many_cells, too_many_files, too_many_values):
+    for make in REFUSALS:
         with tempfile.TemporaryDirectory() as folder:
             results.append(refusal_case(Path(folder), make))
     print(reporting.markdown(pd.DataFrame(results)))

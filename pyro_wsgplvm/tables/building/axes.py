@@ -5,8 +5,11 @@ from collections import Counter
 import numpy as np
 
 from ..messages import TableError, counted, listed, option, quoted
+from ..splitting.grid import check_cell_count
 from .scans import Scans
 
+# For a folder: 2 GB as floats, and twice that while the scans are being stacked.
+MAX_VALUES = 250_000_000
 # Axes are the same if no channel is further from its twin than this share of a step. A scanning
 # instrument misses its marks by a few hundredths; a shift of a tenth is lost in the width of any band.
 SAME_CHANNEL = 0.1
@@ -24,6 +27,14 @@ def on_one_axis(
     cut off. With `resample`, scans on another axis are interpolated linearly, never extrapolated.
     """
     axis = _common_axis(parts, longest=in_one_file)
+    # Short scans are padded or resampled to the common axis, so the stack may be far larger than they are.
+    size = sum(map(len, parts)) * len(axis)
+    if in_one_file:
+        check_cell_count(source, size)
+    elif size > MAX_VALUES:
+        raise TableError(
+            f"There are more than {MAX_VALUES:,} values in {source}, the limit. Read it in parts."
+        )
     tolerance = SAME_CHANNEL_IN_ONE_FILE if in_one_file else SAME_CHANNEL
     twins = [_twins(part.wavelengths, axis, tolerance, partly=in_one_file) for part in parts]
     labels = [part.samples.names[0] if in_one_file and part.samples.column else part.source for part in parts]

@@ -8,24 +8,22 @@ import numpy as np
 
 from ..messages import TableError, listed
 from ..numerals import Notation, StoredNumber
-from ..splitting.grid import Grid
+from ..splitting.grid import Grid, check_cell_count
 from ..vocabulary import folded
 from .axes import on_one_axis
 from .columns import Column, recorded_columns, with_distinct_names
+from .quantities import check_one_quantity
 from .samples import numbered_samples, samples_from
 from .scans import Scans
-
-# Words for the values that are true of any spectrum, and so contradict no other.
-VAGUE_QUANTITIES = {None, "intensity"}
 
 
 def merged(source: str, parts: list[Scans], notes: list[str], *, in_one_file: bool, resample: bool) -> Scans:
     """Stack the parts on one axis. A column that only some of them have is blank in the others."""
     if len(parts) == 1:
         return parts[0]
-    unit = _agreed(source, parts, [part.unit for part in parts], "units of wavelength")
-    quantities = [None if part.quantity in VAGUE_QUANTITIES else part.quantity for part in parts]
-    quantity = _agreed(source, parts, quantities, "quantities")
+    unit = _one_unit(source, parts)
+    check_one_quantity(source, parts, notes)
+    quantity = next(filter(None, (part.quantity for part in parts)), None)
     spectra, wavelengths = on_one_axis(source, parts, notes, in_one_file=in_one_file, resample=resample)
 
     samples = numbered_samples(len(spectra))
@@ -40,22 +38,27 @@ def merged(source: str, parts: list[Scans], notes: list[str], *, in_one_file: bo
     return Scans(source, spectra, wavelengths, unit, quantity, samples, columns, has_gaps)
 
 
-def _agreed(source: str, parts: list[Scans], stated: list[str | None], what: str) -> str | None:
-    """Give the one value that the parts state, or refuse if they state several."""
+def _one_unit(source: str, parts: list[Scans]) -> str | None:
+    """Give the unit that the parts state, or refuse if they state several."""
     sources = defaultdict(list)
-    for part, value in zip(parts, stated, strict=True):
-        if value is not None:
-            sources[value].append(part.source)
+    for part in parts:
+        if part.unit is not None:
+            sources[part.unit].append(part.source)
     if len(sources) > 1:
-        kinds = "; ".join(f"{value} in {listed(dict.fromkeys(names), 3)}" for value, names in sources.items())
-        raise TableError(f"The scans in {source} have different {what}: {kinds}. Export them all alike.")
+        found = "; ".join(f"{unit} in {listed(dict.fromkeys(names), 3)}" for unit, names in sources.items())
+        raise TableError(
+            f"The scans in {source} have different units of wavelength: {found}. Export them all alike."
+        )
     return next(iter(sources), None)
 
 
 def _stacked_columns(source: str, parts: list[Scans], notes: list[str]) -> list[Column]:
     """Match the parts' columns by header, whatever its letter case."""
     headers: dict[str, str] = {}
-    cells: dict[str, np.ndarray] = defaultdict(lambda: np.full(sum(map(len, parts)), "", dtype=object))
+    height = sum(map(len, parts))
+    names = {folded(column.name) for part in parts for column in part.columns}
+    check_cell_count(source, height * len(names))
+    cells: dict[str, np.ndarray] = defaultdict(lambda: np.full(height, "", dtype=object))
     start = 0
     for part in parts:
         taken = set()

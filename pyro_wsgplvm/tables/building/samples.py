@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..messages import counted, listed, option
 from ..numerals import looks_numeric, unwrapped
-from ..vocabulary import is_index_header, is_sample_header, sample_header_rank
+from ..vocabulary import is_index_header, is_sample_header, letters, sample_header_rank
 from .columns import Column, find_name
 
 NAMING_REMEDY = option("sample_column", "NAME")
@@ -47,6 +47,8 @@ def name_samples(
     columns: list[Column], headers: list[str], count: int, wanted: str | None, source: str, notes: list[str]
 ) -> tuple[Samples, list[Column]]:
     """Name the samples, and give the columns that are left over. `headers` are as in the file."""
+    if _starts_with_coordinates(columns, headers):
+        headers = ["position X", *headers[1:]]  # or it would pass for R's row labels
     counters = [i for i in range(len(columns))[:2] if counts_rows(headers[i], columns[i].cells)]
     if wanted is not None:
         chosen: int | None = find_name(wanted, [column.name for column in columns], source)
@@ -71,6 +73,15 @@ def counts_rows(header: str, cells: list[str]) -> bool:
     return is_index_header(header) and any(
         cells == [str(number) for number in range(start, start + len(cells))] for start in (0, 1)
     )
+
+
+def _starts_with_coordinates(columns: list[Column], headers: list[str]) -> bool:
+    """Recognise the X and Y of a map. R also calls its row numbers X, and Y may be a reference value."""
+    if [letters(header) for header in headers[:2]] != ["x", "y"]:
+        return False
+    across, down = columns[0].cells, columns[1].cells
+    could_number_rows = all(map(str.isdecimal, across)) and len(set(across)) == len(across)
+    return all(map(looks_numeric, across + down)) and (not could_number_rows or len(set(down)) == 1)
 
 
 def _choose(columns: list[Column], headers: list[str], counters: list[int], notes: list[str]) -> int | None:

@@ -23,7 +23,7 @@ class Scans:
         spectra: Shape (N, M), NaN where missing.
         wavelengths: Shape (M,).
         unit: The unit of the wavelengths, if stated.
-        quantity: What the spectra measure, such as "absorbance", if stated.
+        quantity: The file's own words for what the spectra measure, such as "Reflect. %", if it has any.
         samples: The name of each spectrum.
         columns: Everything else that is known about each spectrum.
         has_gaps: Whether rows were skipped between the spectra, so that their order may not be the file's.

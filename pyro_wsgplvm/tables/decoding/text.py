@@ -14,6 +14,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Byte-order marks and the zeros of UTF-16, which are left out to see how a file opens in any encoding.
+ENCODING_BYTES = b"\xef\xbb\xbf\xff\xfe\0"
 # The defaults of Windows in Europe and East Asia, and of the old Macintosh.
 CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
 CONTROL_CHARACTERS = [chr(code) for code in (*range(0x01, 0x09), *range(0x0E, 0x1A))]

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ..building.axes import MAX_VALUES
 from ..building.columns import recorded_columns
 from ..building.merging import merged
 from ..building.samples import NAMING_REMEDY
 from ..building.scans import Scans
 from ..layout.known_forms import KnownForms
+from ..layout.signals import SIGNAL_REMEDY
 from ..messages import InstrumentFileError, NoSpectraError, TableError, counted, listed
 from ..options import Options
 from ..sources import named_after_file, read_scans
 from .listing import list_files
 
-# 2 GB as floats, and twice that while the scans are being stacked.
-MAX_VALUES = 250_000_000
 # After this many files with one ending, their median size says whether the rest would exceed the limit.
 FILES_TO_FORESEE = 20
 # An error quotes the causes for this many broken files, and names some more.
@@ -158,6 +158,8 @@ def _summarised_notes(files: list[ScanFile]) -> list[str]:
     for file in files:
         for note in file.notes:
             kind = PARTICULARS.sub("", note.replace(file.path.name, "")).partition(":")[0][:120]
+            if SIGNAL_REMEDY in note:  # which column was read is the point of such a note
+                kind += "".join(PARTICULARS.findall(note.replace(file.path.name, ""))[:1])
             first_notes.setdefault(kind, note if file.path.name in note else f"{file.path.name}: {note}")
             names[kind][file.path.name] = None
     summaries = []

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..building.scans import Scans
-from ..decoding.text import decode
+from ..decoding.text import ENCODING_BYTES, decode
 from ..messages import TableError, counted
 from ..options import Options
 from ..splitting.grid import MAX_CELLS
-from ..vocabulary import unit_in
+from .envi_header import band_axis, band_list, calibration, check_storage, scale_factor, stated_number
 from .libraries import damaged, guarded, import_library
 from .recording import TITLE, recorded_scans
 
@@ -55,6 +55,8 @@ class Cube:
     _offset: int = field(repr=False)
     _axis_order: tuple[int, int, int] = field(repr=False)
     _ignored_value: float | None = field(repr=False)
+    _gains: np.ndarray = field(repr=False)
+    _offsets: np.ndarray = field(repr=False)
     _scale_factor: float = field(repr=False)
 
     def memory_map(self) -> np.ndarray:
@@ -66,14 +68,18 @@ class Cube:
     def read_lines(self, start: int, stop: int) -> np.ndarray:
         """Read the lines from `start` up to `stop` as float64, with shape (lines, samples, bands).
 
-        Values are divided by the reflectance scale factor. Bad bands, the data ignore value and
-        infinities become NaN. The map is dropped after each call, so that the pages read do not pile up.
+        Each band's gain and offset are applied, and then the reflectance scale factor. Bad bands, the data
+        ignore value and infinities become NaN.
+        The map is dropped after each call, so that the pages read do not pile up.
         """
         stored = self.memory_map()[start:stop]
         with np.errstate(all="ignore"):
             values = np.array(stored, dtype=np.float64, order="C")
             if self._ignored_value is not None:
                 values[stored == self._ignored_value] = np.nan
+            if (self._gains != 1).any() or self._offsets.any():
+                values *= self._gains
+                values += self._offsets
             values /= self._scale_factor
         values[np.isinf(values)] = np.nan
         values[..., ~self.good_bands] = np.nan
@@ -101,6 +107,7 @@ def open_cube(path: str | PathLike[str]) -> Cube:
     data_path = given if given != header_path else _find_data(header_path)
     with guarded(source, "ENVI"):
         header = _read_header(envi, header_path)
+        check_storage(source, header)
         envi.check_compatibility(header)
         return _described_cube(header_path, data_path, header, envi.gen_params(header))
 
@@ -147,8 +154,7 @@ def _head(path: Path, size: int) -> bytes:
 
 
 def _is_header(path: Path) -> bool:
-    # The bytes left out are byte-order marks, the zeros of UTF-16, and blanks.
-    return _head(path, 40).translate(None, b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").upper().startswith(b"ENVI")
+    return _head(path, 40).translate(None, ENCODING_BYTES).lstrip().upper().startswith(b"ENVI")
 
 
 def _find_data(header: Path) -> Path:
@@ -187,13 +193,8 @@ def _described_cube(header_path: Path, path: Path, header: dict[str, Any], stora
     if header.get("file type", "").lower() == "envi spectral library":  # a spectrum in each line
         shape = (storage.nrows, 1, storage.ncols)
         axis_order = AXIS_ORDERS["bip"]
-    if (
-        min(shape) < 1
-        or storage.offset < 0
-        or dtype.kind == "c"
-        or header.get("file compression", "0") != "0"
-    ):
-        raise damaged(source, "ENVI", "it is empty, compressed or holds complex numbers")
+    if min(shape) < 1 or storage.offset < 0:
+        raise damaged(source, "ENVI", "its lines, samples, bands or header offset are impossible")
     needed = storage.offset + math.prod(shape) * dtype.itemsize
     if path.stat().st_size < needed:
         raise damaged(path.name, "ENVI", f"it has {path.stat().st_size:,} of {needed:,} bytes")
@@ -201,29 +202,22 @@ def _described_cube(header_path: Path, path: Path, header: dict[str, Any], stora
     notes = []
     if path.stat().st_size > needed:
         notes.append(f"{path.name} is longer than {source} says; only its first {needed:,} bytes were read.")
-    wavelengths = _band_list(source, header, "wavelength", shape[2])
-    if wavelengths is None:
-        wavelengths = np.arange(1.0, shape[2] + 1)
-        notes.append(f"{source} lists no wavelengths, so its bands are numbered from 1.")
-    if len(np.unique(wavelengths)) < len(wavelengths):
-        raise TableError(f"{source} lists a wavelength twice. Correct its 'wavelength' list.")
-    band_flags = _band_list(source, header, "bbl", shape[2])
+    wavelengths, unit = band_axis(source, header, shape[2], notes)
+    band_flags = band_list(source, header, "bbl", shape[2])
     good_bands = np.ones(shape[2], dtype=bool) if band_flags is None else band_flags != 0
     if not good_bands.all():
         notes.append(f"{source} marks {counted(int((~good_bands).sum()), 'band')} as bad, read as missing.")
-    ignored_value = _number(header, "data ignore value")
+    ignored_value = stated_number(source, header, "data ignore value")
     if ignored_value is not None:
         notes.append(f"In {path.name}, the value {ignored_value:g} was read as missing, as its header asks.")
-    scale_factor = _number(header, "reflectance scale factor") or 1.0
-    if scale_factor != 1:
-        notes.append(f"The values of {path.name} were divided by {scale_factor:g}, as its header asks.")
-    unit_name = str(header.get("wavelength units", ""))
+    gains, offsets = calibration(source, header, shape[2], notes)
+    divisor = scale_factor(source, header, notes)
     return Cube(
         header_path=header_path,
         data_path=path,
         shape=shape,
         wavelengths=wavelengths,
-        unit="cm-1" if unit_name.lower() == "wavenumber" else unit_in(unit_name),
+        unit=unit,
         header=header,
         good_bands=good_bands,
         notes=tuple(notes),
@@ -231,24 +225,7 @@ def _described_cube(header_path: Path, path: Path, header: dict[str, Any], stora
         _offset=storage.offset,
         _axis_order=axis_order,
         _ignored_value=ignored_value,
-        _scale_factor=scale_factor,
+        _gains=gains,
+        _offsets=offsets,
+        _scale_factor=divisor,
     )
-
-
-def _number(header: dict[str, Any], name: str) -> float | None:
-    text = "".join(header.get(name, ""))
-    return float(text.replace(",", ".")) if text else None
-
-
-def _band_list(source: str, header: dict[str, Any], name: str, bands: int) -> np.ndarray | None:
-    """Give a field that has a number for each band, or None if the header lacks it."""
-    entries = header.get(name, [])
-    values = np.array([float(entry) for entry in np.atleast_1d(entries) if entry])
-    if not len(values):
-        return None
-    if len(values) != bands or not np.isfinite(values).all():
-        raise TableError(
-            f"{source} has {counted(bands, 'band')}, but its {name!r} list has "
-            f"{counted(int(np.isfinite(values).sum()), 'number')}. Correct the header."
-        )
-    return values

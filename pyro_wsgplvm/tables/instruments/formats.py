@@ -9,6 +9,7 @@ from ..building.merging import merged
 from ..building.scans import Scans
 from ..messages import InstrumentFileError, NoSpectraError, TableError, listed
 from ..options import Options
+from .asp import is_asp, read_asp
 from .envi import read_envi
 from .jcamp_dx import is_jcamp, read_jcamp
 from .libraries import guarded
@@ -47,6 +48,7 @@ class InstrumentFormat:
     options: tuple[str, ...] = ()
 
 
+ASP = InstrumentFormat("Agilent ASP", read_asp)
 ENVI = InstrumentFormat("ENVI", read_envi)
 JCAMP_DX = InstrumentFormat("JCAMP-DX", read_jcamp, ("encoding", "signal"))
 MAT = InstrumentFormat("MAT", read_matlab, ("orientation", "signal"))
@@ -74,6 +76,8 @@ def find_format(path: Path, data: bytes) -> InstrumentFormat | None:
         return SPC
     if suffix == ".mat" and is_binary:
         return MAT
+    if is_asp(path, data):
+        return ASP
     return JCAMP_DX if is_jcamp(data) else None
 
 

@@ -1,31 +1,40 @@
-"""JCAMP-DX files, through jcamp, which is handed one tidy block at a time."""
+"""JCAMP-DX files: their blocks and records, and the choice among them."""
 
 import re
 from pathlib import Path
 from typing import Any
 
 from ..building.scans import Scans
-from ..decoding.text import decode
+from ..decoding.text import ENCODING_BYTES, decode
 from ..messages import TableError, listed, option, quoted
 from ..options import Options
 from ..splitting.grid import check_cell_count
 from ..vocabulary import folded, letters
-from .jcamp_compression import expanded, is_compressed
-from .libraries import import_library
+from .jcamp_points import Block, block_points, stated_count
 from .recording import TITLE, recorded_scans
 
 # A file opens with its title, perhaps after blank lines and comments.
 OPENING = re.compile(rb"(\s|\$\$[^\r\n]*[\r\n])*##\s*(TITLE|JCAMP[- ]?DX)\s*=", re.IGNORECASE)
-# Byte-order marks and the zeros of UTF-16, which are left out before looking for the opening.
-ENCODING_BYTES = b"\xef\xbb\xbf\xff\xfe\0"
 RECORD = re.compile(r"^[ \t]*##([^=\n]*)=", re.MULTILINE)
+TITLE_RECORD = re.compile(r"## ?TITLE", re.IGNORECASE)
 COMMENT = re.compile(r"\$\$.*")
-AXIS_LABELS = ("firstx", "lastx", "npoints", "xfactor", "yfactor")
+# A second record with one of these labels would leave it open which is meant.
+DEFINING_LABELS = {
+    "xydata",
+    "xypoints",
+    "xfactor",
+    "yfactor",
+    "firstx",
+    "lastx",
+    "npoints",
+    "xunits",
+    "yunits",
+}
+# As many as the files in a folder.
+MAX_BLOCKS = 100_000
+MAX_RECORDS = 50 * MAX_BLOCKS
 # One component of a record such as "##CONCENTRATIONS=(NCU) (Moisture, 12.1, %)".
 CONCENTRATION = re.compile(r"\(\s*<?([^,()<>]+?)>?\s*,\s*([-+.\deE]+)\s*(?:,[^()]*)?\)")
-
-# A block's records by the letters of their labels, which may be spelled in any case and with any spacing.
-Block = dict[str, str]
 
 
 def is_jcamp(data: bytes) -> bool:
@@ -37,23 +46,34 @@ def is_jcamp(data: bytes) -> bool:
 def read_jcamp(path: Path, data: bytes, options: Options, notes: list[str]) -> list[Scans]:
     """Read every block that holds a spectrum, or those that `signal` names."""
     source = path.name
-    library = import_library("jcamp", source, "JCAMP-DX")
-    blocks = _blocks(decode(source, data, options.encoding, notes))
-    spectral = [block for block in blocks if "xydata" in block or "xypoints" in block]
+    blocks = _blocks(source, decode(source, data, options.encoding, notes))
+    spectral = list(filter(_has_spectrum, blocks))
     if not spectral:
         raise TableError(
             f"{source} has no XYDATA or XYPOINTS. Tables of peaks and NTUPLES cannot be read: "
             "export the spectrum as XYDATA or as text."
         )
-    if others := [
-        block.get("title", "") for block in blocks if block not in spectral and "blocks" not in block
-    ]:
-        notes.append(f"Skipped the blocks of {source} that hold no spectrum: {listed(others)}.")
-    return [_block_scans(library, source, block, notes) for block in _chosen(source, spectral, options)]
+    others = [block for block in blocks if not _has_spectrum(block) and "blocks" not in block]
+    if others:
+        titles = listed(block.get("title", "") for block in others)
+        notes.append(f"Skipped the blocks of {source} that hold no spectrum: {titles}.")
+    chosen = _chosen(source, spectral, options)
+    # Compressed tables unpack to far more than the file's size, so the stated counts are checked first.
+    check_cell_count(source, sum(map(stated_count, chosen)))
+    return [_block_scans(source, block, notes) for block in chosen]
 
 
-def _blocks(text: str) -> list[Block]:
-    """Split at each title. The library would return only the last block, and accept one that is cut short."""
+def _has_spectrum(block: Block) -> bool:
+    return "xydata" in block or "xypoints" in block
+
+
+def _blocks(source: str, text: str) -> list[Block]:
+    """Split at each title, and check that no block is cut short."""
+    if text.count("##") > MAX_RECORDS or len(TITLE_RECORD.findall(text)) > MAX_BLOCKS:
+        raise TableError(
+            f"{source} has more than {MAX_BLOCKS:,} blocks or {MAX_RECORDS:,} records, the limit. "
+            "Split it into parts."
+        )
     _, *pieces = RECORD.split(COMMENT.sub("", text))
     blocks: list[Block] = [{}]
     end_count = 0
@@ -62,10 +82,12 @@ def _blocks(text: str) -> list[Block]:
         if name == "title" and "title" in blocks[-1]:
             blocks.append({})
         end_count += name == "end"
-        blocks[-1].setdefault(name, value.strip())
-    stated_count = int(blocks[0].get("blocks") or 0)
+        first_value = blocks[-1].setdefault(name, value.strip())
+        if name in DEFINING_LABELS and first_value != value.strip():
+            raise ValueError(f"a block has ##{name.upper()} twice")
+    linked = int(blocks[0].get("blocks") or 0)
     # A block that only links the others is not always closed.
-    if end_count < len(blocks) - ("blocks" in blocks[0]) or len(blocks) < stated_count + bool(stated_count):
+    if end_count < len(blocks) - ("blocks" in blocks[0]) or len(blocks) < linked + bool(linked):
         raise ValueError("a block or its ##END is missing")
     return blocks
 
@@ -89,31 +111,10 @@ def _chosen(source: str, blocks: list[Block], options: Options) -> list[Block]:
     return chosen
 
 
-def _block_scans(library: Any, source: str, block: Block, notes: list[str]) -> Scans:
-    """Hand the library the records that make the axis and the table, and check the count of points."""
-    form, _, table = block.get("xydata", block.get("xypoints", "")).partition("\n")
-    count = int(float(block.get("npoints", "0").replace(",", ".")))
-    check_cell_count(source, count)
-    lines = [f"##{label}={block[label]}" for label in AXIS_LABELS if block.get(label)]
-    if "," in block.get("firstx", "") + block.get("yfactor", "") and "." not in table:
-        table = re.sub(r"(?<=\d),(?=\d)", ".", table)  # written with decimal commas throughout
-    if "++" in form:
-        if count > 100 * len(table):  # more than any compression gives; the library would make such an axis
-            raise ValueError("it states more points than it can hold")
-        lines += [
-            "##XYDATA=(X++(Y..Y))",
-            *(expanded(table, count) if is_compressed(table) else table.split("\n")),
-        ]
-    else:
-        lines += ["##XYPOINTS=(XY..XY)", *table.split("\n")]
-    read = library.read(lines)
-    if count and len(read["y"]) != count:
-        raise ValueError(f"it has {len(read['y'])} of the {count} points that it states")
-
+def _block_scans(source: str, block: Block, notes: list[str]) -> Scans:
+    axis, values = block_points(source, block, notes)
     fields: dict[str, list[Any]] = {TITLE: [block.get("title", "")], "signal": [block.get("ylabel", "")]}
-    for name, value in CONCENTRATION.findall(block.get("concentrations", "")):
+    for name, value in CONCENTRATION.findall(" ".join(block.get("concentrations", "").split())):
         fields[name] = [float(value)]
     unit = block.get("xunits")
-    return recorded_scans(
-        source, read["x"], read["y"], notes, unit=unit, quantity=block.get("yunits"), fields=fields
-    )
+    return recorded_scans(source, axis, values, notes, unit=unit, quantity=block.get("yunits"), fields=fields)

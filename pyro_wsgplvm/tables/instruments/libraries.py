@@ -58,7 +58,8 @@ def guarded(source: str, format_name: str) -> Iterator[None]:
     except TableError:
         raise
     except Exception as error:  # the libraries let every error of struct and NumPy through
-        raise damaged(source, format_name, f"{type(error).__name__}: {str(error)[:100]}") from error
+        kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+        raise damaged(source, format_name, kind + str(error)[:100]) from error
     finally:
         logging.disable(silenced_before)
 

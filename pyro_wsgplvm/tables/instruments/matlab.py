@@ -9,7 +9,7 @@ import numpy as np
 from ..building.scans import Scans
 from ..layout.channels import Channels
 from ..layout.orientation import ORIENTATION_REMEDY
-from ..messages import NoSpectraError, TableError, listed, option, quoted
+from ..messages import NoSpectraError, TableError, counted, listed, option, quoted
 from ..options import Options
 from ..vocabulary import folded, is_sample_header
 from .matlab_variables import Variable, load_variables
@@ -22,7 +22,7 @@ MOST_PROPERTIES = 30
 def read_matlab(path: Path, data: bytes, options: Options, notes: list[str]) -> list[Scans]:
     """Read the matrix of spectra, its axis, and every variable that has a value for each sample."""
     source = path.name
-    variables = load_variables(source, data)
+    variables = load_variables(source, data, notes)
     matrix = _spectra_variable(source, variables, options.signal)
     others = [variable for variable in variables if variable is not matrix]
     if not _has_spectra_in_rows(source, matrix, others, options.orientation):
@@ -31,6 +31,11 @@ def read_matlab(path: Path, data: bytes, options: Options, notes: list[str]) -> 
     notes.append(
         f"Read {quoted(matrix.name)} as the spectra of {source}; {option('signal', 'NAME')} picks another."
     )
+    if matrix.excluded_columns > 0:
+        notes.append(
+            f"The 'include' field of {source} leaves out {counted(matrix.excluded_columns, 'channel')}; "
+            "all were read."
+        )
 
     fields = dict(matrix.row_fields)
     unused = []
@@ -51,7 +56,8 @@ def _spectra_variable(source: str, variables: list[Variable], signal: str | None
     if not numeric:
         raise NoSpectraError(f"{source} holds no matrix of numbers. Save the spectra as one, or as CSV.")
     if signal is not None:
-        candidates = [variable for variable in numeric if variable.name == signal]
+        # The matrix of a data set may also be named by its field.
+        candidates = [variable for variable in numeric if signal in (variable.name, f"{variable.name}.data")]
         candidates = candidates or [
             variable for variable in numeric if folded(variable.name) == folded(signal)
         ]

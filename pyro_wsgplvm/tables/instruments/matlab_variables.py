@@ -1,8 +1,6 @@
 """The matrices and lists of texts in a MATLAB file, out of their structures and objects."""
 
-import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from io import BytesIO
 from typing import Any
@@ -10,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..layout.channels import Channels
-from ..messages import TableError
-from ..splitting.grid import check_cell_count
+from ..messages import TableError, listed
 from ..vocabulary import is_axis_header, letters, mentions_axis
+from .matlab_limits import check_sizes
 from .recording import TITLE
 
 # Structures within structures are searched to this depth.
@@ -38,6 +36,7 @@ class Variable:
         axis_name: The name of that scale, which may give its unit.
         column_names: The labels of its columns.
         row_fields: The labels, scale and classes of its rows, by name.
+        excluded_columns: How many of its columns its "include" field leaves out.
     """
 
     name: str
@@ -47,6 +46,7 @@ class Variable:
     axis_name: str = ""
     column_names: list[str] = field(default_factory=list)
     row_fields: dict[str, Any] = field(default_factory=dict)
+    excluded_columns: int = 0
 
     @property
     def is_numeric(self) -> bool:
@@ -72,33 +72,48 @@ class Variable:
         return is_axis_header(name) or mentions_axis(name) or letters(name) in AXIS_NAMES
 
 
-def load_variables(source: str, data: bytes) -> list[Variable]:
-    """Give every real matrix and list of texts in a file, in its order."""
-    from scipy.io import loadmat, whosmat  # slow to import, and only MAT files need it
+def load_variables(source: str, data: bytes, notes: list[str]) -> list[Variable]:
+    """Give every real matrix and list of texts in a file, in its order, and note what else it holds."""
+    from scipy.io import loadmat  # slow to import, and only MAT files need it
 
     if data.startswith(b"MATLAB 7.3"):
         raise TableError(f"{source} is a MAT file of version 7.3. Save it in MATLAB with save(..., '-v7').")
-    # A small file may unpack to a huge matrix, so the stated shapes are checked first.
-    with suppress(TypeError):  # SciPy cannot list MATLAB's newer objects, such as tables
-        check_cell_count(source, sum(math.prod(shape) for _, shape, _ in whosmat(BytesIO(data))))
+    check_sizes(source, data)
     contents = loadmat(BytesIO(data))
     names = [name for name in contents if not name.startswith("__")]
-    return [variable for name in names for variable in _unpacked(name, contents[name], depth=0)]
+    found = [item for name in names for item in _unpacked(name, contents[name], depth=0)]
+    if unread := [item for item in found if isinstance(item, str)]:
+        notes.append(f"These variables of {source} are no real matrices or lists of text: {listed(unread)}.")
+    return [item for item in found if isinstance(item, Variable)]
 
 
-def _unpacked(name: str, value: Any, depth: int) -> Iterator[Variable]:
-    if not isinstance(value, np.ndarray) or not value.size:
+def _unpacked(name: str, value: Any, depth: int) -> Iterator[Variable | str]:
+    """Give the variables within a value, and the names of those that cannot be used."""
+    if not isinstance(value, np.ndarray):
+        yield name
+        return
+    if not value.size:
         return
     parts = value.dtype.names or ()
-    if {"data", "axisscale", "label"} <= set(parts):
-        yield from _data_set(name, value.flat[0])
+    if (
+        {"data", "axisscale"} <= set(parts)
+        and value.size == 1
+        and value.flat[0]["axisscale"].dtype.kind == "O"
+    ):
+        yield _data_set(name, value.flat[0])
     elif parts and value.size == 1 and depth < DEEPEST_NESTING:
         for part in parts:
             yield from _unpacked(f"{name}.{part}", value.flat[0][part], depth + 1)
-    elif value.dtype.kind in "fiub" and value.ndim == 2:
+    elif _is_real_matrix(value):
         yield Variable(name, value.astype(float))
     elif texts := _texts(value):
         yield Variable(name, np.array(texts, dtype=object)[:, None])
+    else:
+        yield name
+
+
+def _is_real_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim == 2
 
 
 def _texts(value: np.ndarray) -> list[str]:
@@ -110,11 +125,11 @@ def _texts(value: np.ndarray) -> list[str]:
     return []
 
 
-def _data_set(name: str, record: Any) -> Iterator[Variable]:
-    """Unpack an Eigenvector DataSet, whose labels, scales and classes are each a table of cells."""
+def _data_set(name: str, record: Any) -> Variable | str:
+    """Unpack an Eigenvector DataSet, or a structure like it, whose scales and labels are tables of cells."""
+    if not _is_real_matrix(record["data"]):
+        return name
     values = record["data"].astype(float)
-    if values.ndim != 2:
-        return
     height, width = values.shape
     row_fields: dict[str, Any] = {}
     if len(labels := _texts(_entry(record, "label", ROWS, CONTENT))) == height:
@@ -125,7 +140,10 @@ def _data_set(name: str, record: Any) -> Iterator[Variable]:
     if 0 < (included := _entry(record, "include", ROWS, CONTENT)).size < height:
         row_fields["included"] = np.isin(np.arange(height) + 1, included).astype(int)
     axis = _entry(record, "axisscale", COLUMNS, CONTENT).ravel()
-    yield Variable(
+    if len(axis) not in (0, width):
+        raise ValueError(f"the axisscale of {name} has {len(axis)} values for {width} columns")
+    included_columns = _entry(record, "include", COLUMNS, CONTENT).size
+    return Variable(
         name=name,
         values=values,
         is_data_set=True,
@@ -133,6 +151,7 @@ def _data_set(name: str, record: Any) -> Iterator[Variable]:
         axis_name="".join(_texts(_entry(record, "axisscale", COLUMNS, NAME))),
         column_names=_texts(_entry(record, "label", COLUMNS, CONTENT)),
         row_fields=row_fields,
+        excluded_columns=width - included_columns if included_columns else 0,
     )
 
 

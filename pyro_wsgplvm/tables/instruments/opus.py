@@ -1,13 +1,15 @@
 """Bruker OPUS files, through brukeropus."""
 
 import re
+import struct
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..building.scans import Scans
-from ..messages import TableError, option, quoted
+from ..messages import TableError, listed, option, quoted
 from ..options import Options
 from ..vocabulary import folded
 from .libraries import import_library
@@ -18,16 +20,18 @@ from .recording import recorded_scans
 FINISHED_KEYS = ("a", "r", "t", "km", "logr", "atr", "pas", "ra", "rasm", "e", "aria", "arit")
 # The library adds these to the key of a block that is compact, or that is an earlier version of another.
 KEY_ENDING = re.compile(r"(_c)?(_\d+)?$")
-AXIS_UNITS = {"WN": "cm-1", "MI": "µm", "NM": "nm"}
+NUMBER_TYPES = {1: "<f4", 2: "<i4"}
+# The codes for the unit of the axis (DXU).
+LOG_WAVENUMBER = "LGW"
+AXIS_UNITS = {"WN": "cm-1", LOG_WAVENUMBER: "cm-1", "MI": "µm", "NM": "nm"}
 
 
 def read_opus(path: Path, data: bytes, options: Options, notes: list[str]) -> list[Scans]:
     """Read the finished spectrum, or the block that `signal` names."""
     source = path.name
-    file = import_library("brukeropus", source, "OPUS").read_opus(str(path))
-    # In a file that is cut short the library drops blocks silently, and an older one would stand in.
-    if max(entry["start"] + entry["size"] for entry in file.directory.toc) > len(data):
-        raise ValueError("its last block is incomplete")
+    library = import_library("brukeropus", source, "OPUS")
+    _check_directory(data)
+    file = library.read_opus(str(path))
     blocks = {key: getattr(file, key) for key in file.all_data_keys}
     if not blocks:
         raise ValueError("it holds no spectrum")
@@ -37,14 +41,56 @@ def read_opus(path: Path, data: bytes, options: Options, notes: list[str]) -> li
     if others := [_described(other, blocks[other]) for other in blocks if other != key]:
         note += f"; {option('signal', 'NAME')} picks another: {', '.join(others)}"
     notes.append(f"{note}.")
+    if unmatched := [block.get_label() for block in file.unmatched_data_blocks]:
+        notes.append(f"These blocks of {source} have no parameters, and cannot be read: {listed(unmatched)}.")
 
-    spectra = np.atleast_2d(block.y)
-    if key in file.series_keys:  # the library scales single spectra only
-        spectra = spectra * getattr(block.params, "csf", 1.0)
+    spectra = _series_values(block) if key in file.series_keys else _single_values(block, data)
     fields = {"name in file": [str(getattr(file.params, "snm", ""))] * len(spectra)}
-    unit = AXIS_UNITS.get(getattr(block.params, "dxu", ""))
+    axis_code = getattr(block.params, "dxu", "")
+    axis = np.exp(block.x) if axis_code == LOG_WAVENUMBER else block.x
+    unit = AXIS_UNITS.get(axis_code)
     quantity = block.label.replace("(Series)", "")
-    return [recorded_scans(source, block.x, spectra, notes, unit=unit, quantity=quantity, fields=fields)]
+    return [recorded_scans(source, axis, spectra, notes, unit=unit, quantity=quantity, fields=fields)]
+
+
+def _check_directory(data: bytes) -> None:
+    """The library drops a block that is cut short, so that an older one stands in, and copies each block."""
+    start, capacity = struct.unpack_from("<2i", data, 12)
+    entries = struct.iter_unpack("<3i", data[start : start + 12 * capacity])
+    blocks = [(offset, 4 * words) for _, words, offset in takewhile(lambda entry: entry[2] > 0, entries)]
+    if max(offset + size for offset, size in blocks) > len(data):
+        raise ValueError("its last block is incomplete")
+    if sum(abs(size) for _, size in blocks) > 2 * len(data) or min(size for _, size in blocks) < 0:
+        raise ValueError("its blocks overlap")
+
+
+def _number_type(block: Any) -> str:
+    """Give the type that the data point format (DPF) states. The library takes every block for floats."""
+    code = getattr(block.params, "dpf", 1)
+    if code not in NUMBER_TYPES:
+        raise ValueError(f"its data point format, DPF, is {code}")
+    return NUMBER_TYPES[code]
+
+
+def _single_values(block: Any, data: bytes) -> np.ndarray:
+    """Give a block's one spectrum, shape (1, M), times its scale factor (CSF)."""
+    if _number_type(block) == "<f4":
+        return np.atleast_2d(block.y)
+    stored = np.frombuffer(data, "<i4", count=block.block.size // 4, offset=block.block.start)
+    count = block.params.npt
+    stored = stored[-count:] if block.block.is_compact_data() else stored[:count]
+    return block.params.csf * stored[None]
+
+
+def _series_values(block: Any) -> np.ndarray:
+    """Give the spectra of a series, shape (N, M), each times its own scale factor (CSF)."""
+    for name in ("npt", "fxv", "lxv"):
+        if np.ptp(getattr(block.params, name)):
+            raise ValueError(f"the spectra of its series differ in {name.upper()}")
+    factors = np.reshape(block.params.csf, (-1, 1))
+    if not factors.all():
+        raise ValueError("a scale factor, CSF, is 0")
+    return block.y.view(_number_type(block)) * factors
 
 
 def _described(key: str, block: Any) -> str:

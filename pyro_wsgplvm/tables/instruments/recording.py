@@ -10,7 +10,7 @@ from ..building.samples import numbered_samples
 from ..building.scans import Scans, tidied
 from ..messages import counted
 from ..splitting.grid import check_cell_count
-from ..vocabulary import quantity_in, unit_in
+from ..vocabulary import unit_in
 
 # The field whose texts name the samples, if a file has several spectra and each has one.
 TITLE = "title"
@@ -51,7 +51,7 @@ def recorded_scans(
         spectra=values,
         wavelengths=axis,
         unit=unit_in(unit or ""),
-        quantity=quantity_in(quantity or ""),
+        quantity=quantity,
         samples=numbered_samples(len(values)),
         columns=[column for column in recorded_columns(source, fields or {}) if any(column.cells)],
     )

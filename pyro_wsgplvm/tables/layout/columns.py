@@ -14,7 +14,7 @@ from .layout import Layout
 from .names_row import find_names_row, names_over_pairs
 from .preamble import Preamble, is_prose, stated_quantity, stated_unit
 from .records import align_row_names, check_lengths
-from .signals import choose_named_signals, choose_unnamed_signals, describes_values
+from .signals import NUMBERING, choose_named_signals, choose_unnamed_signals, describes_values
 
 # No spectrum follows its own wavelengths for this many channels by chance.
 ROWS_COMPARED = 5
@@ -40,7 +40,7 @@ def column_layout(
     if is_pair:  # what stands under the first pair is the footer of them all
         described = [row for row in described if row < channels.positions[-1]]
     kept = np.sort(np.concatenate([channels.positions, np.array(described, dtype=int)]))
-    others = np.delete(np.arange(len(grid)), kept)
+    others = np.delete(np.arange(len(grid)), kept).tolist()
     unused = [row for row in others if row != header and grid.filled[row].any()]
 
     table = grid.rows(kept).with_blank_header() if header is None else grid.rows([header, *kept])
@@ -61,13 +61,26 @@ def column_layout(
     name = table.cells[0, samples[0]]
     is_called_a_name = is_pair or is_sample_header(table.cells[0, axis.index])
     if len(samples) == 1 and not is_called_a_name and describes_values(name, axis.title):
-        quantity = quantity_in(name, abbreviated=True) or quantity
+        if quantity is None or quantity_in(name, abbreviated=True):
+            quantity = f"{name} {_bracketed_unit(grid, header, table.column_numbers[samples[0]])}".strip()
         table.cells[0, samples[0]] = ""
+    elif (
+        len(samples) > 1 and len(stems := {NUMBERING.sub("", cell) for cell in table.cells[0, samples]}) == 1
+    ):
+        quantity = next(filter(quantity_in, stems), quantity)
     grid.note_skipped(unused, "outside the table", notes)
 
     channels = replace(channels, positions=positions).with_unit(_unit(grid, axis, header, preamble))
     headers = ["sample", *table.cells[1:, axis.index]]
     return Layout(headers, table.columns(samples).transpose(), channels, quantity)
+
+
+def _bracketed_unit(grid: Grid, header: int | None, column_number: int) -> str:
+    """Give a unit such as [%] from the row under the header, or else nothing."""
+    if header is None or header + 1 == len(grid):
+        return ""
+    [cell] = grid.cells[header + 1, grid.column_numbers == column_number]
+    return cell if cell.startswith(("[", "(", "%")) else ""
 
 
 def _value_columns(grid: Grid, axis: AxisColumn) -> np.ndarray:

@@ -17,7 +17,7 @@ class Layout:
         headers: The text above each column of `body`.
         body: A row for each spectrum.
         channels: Which columns hold the spectra, and at which wavelengths.
-        quantity: What the spectra measure, such as "absorbance", if the file says.
+        quantity: The file's own words for what the spectra measure, such as "Reflect. %", if it has any.
     """
 
     headers: list[str]

@@ -75,7 +75,7 @@ def long_layout(
     first_row = grid.index_of_row(int(lines.row_numbers[0]))
     channels = channels.with_unit(unit_in(headers[axis]) or stated_unit(grid, first_row))
     all_headers = [_key_header(header) for header in key_headers] + lines.cells[first_lines, axis].tolist()
-    return Layout(all_headers, body, channels, quantity_in(headers[value]))
+    return Layout(all_headers, body, channels, headers[value])
 
 
 def _key_header(header: str) -> str:

@@ -55,8 +55,9 @@ def stated_unit(grid: Grid, first_row: int) -> str | None:
 
 
 def stated_quantity(grid: Grid, first_row: int) -> str | None:
-    """Give what the spectra measure if a setting above `first_row` names it."""
-    return next(filter(None, map(quantity_in, _setting_values(grid, first_row, QUANTITY_SETTING))), None)
+    """Give the words of a setting above `first_row` for what the spectra measure."""
+    values = [value.strip(" =:") for value in _setting_values(grid, first_row, QUANTITY_SETTING)]
+    return next(filter(quantity_in, values), None) or next(filter(None, values), None)
 
 
 def is_prose(grid: Grid, row: int) -> bool:

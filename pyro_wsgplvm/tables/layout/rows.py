@@ -40,7 +40,8 @@ def row_layout(grid: Grid, header: HeaderRow, options: Options, decimal: str, no
         channels = channels.with_unit(unit_in(headers[0]))
     channels = channels.with_unit(stated_unit(grid, header.index))
     body = spectrum_rows(table, channels.positions, notes)
-    layout = Layout(headers, body, channels, stated_quantity(grid, header.index))
+    prefix = channels.prefix if quantity_in(channels.prefix) else None
+    layout = Layout(headers, body, channels, stated_quantity(grid, header.index) or prefix)
     layout = _with_named_coordinates(layout, notes)
     _check_unlabelled_channels(layout)
     if not channels.is_counter:

@@ -44,7 +44,7 @@ class Grid:
     locate: Callable[[int, int], str] | None = None
 
     @classmethod
-    def from_rows(cls, source: str, rows: list[list[str]], delimiter: str | None = None) -> "Grid":
+    def from_rows(cls, source: str, rows: list[list[str]], delimiter: str) -> "Grid":
         """Pad the rows of a file to one width and leave out the empty ones."""
         kept = [index for index, row in enumerate(rows) if any(row)]
         if not kept:
@@ -56,8 +56,6 @@ class Grid:
         present = np.arange(width) < lengths[:, None]
         cells = np.full(present.shape, "", dtype=object)
         cells[present] = np.fromiter(chain.from_iterable(filled_rows), dtype=object)
-        if delimiter is None:  # a sheet has no short lines
-            present[:] = True
         return cls(source, cells, present, np.array(kept) + 1, np.arange(width) + 1, delimiter)
 
     @classmethod

@@ -3,10 +3,14 @@
 import re
 import warnings
 import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
 from datetime import datetime, time
 from decimal import Decimal
 from io import BytesIO
 from typing import Any
+
+import numpy as np
 
 from ..messages import TableError, listed
 from ..numerals import StoredNumber
@@ -14,8 +18,16 @@ from .grid import Grid, check_cell_count
 
 # The XML of a sheet takes about 40 bytes a cell, so this matches the limit on cells.
 MAX_UNPACKED_BYTES = 2_000_000_000
+# Sheets of numbers pack to about a tenth. What packs far better is one thing repeated, and slow to unpack.
+MAX_PACKING = 100
+HARMLESS_BYTES = 2_000_000
+# Excel's own limit.
+LAST_ROW = 1_048_576
 # The parts of a number format that are shown as they stand.
 FORMAT_LITERAL = re.compile(r'"[^"]*"|[\\_*].')
+
+# The text of the cells that hold any, by row number and column number.
+Rows = dict[int, dict[int, str]]
 
 
 def read_sheets(source: str, data: bytes, sheet: str | int | None, notes: list[str]) -> list[Grid]:
@@ -36,32 +48,34 @@ def read_sheets(source: str, data: bytes, sheet: str | int | None, notes: list[s
 
 def _check_unpacked_size(source: str, data: bytes) -> None:
     with zipfile.ZipFile(BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise TableError(f"{source} unpacks to more than {MAX_UNPACKED_BYTES // 10**9} GB, the limit.")
-
-
-def _load(data: bytes, *, results: bool) -> Any:
-    """Open a workbook, to show either the stored results of its formulas or the formulas themselves."""
-    from openpyxl import load_workbook  # slow to import, and most tables are text
-
-    return load_workbook(BytesIO(data), read_only=True, data_only=results, keep_links=False)
+        size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_UNPACKED_BYTES:
+        raise TableError(f"{source} unpacks to more than {MAX_UNPACKED_BYTES // 10**9} GB, the limit.")
+    if size > max(HARMLESS_BYTES, MAX_PACKING * len(data)):
+        raise TableError(
+            f"{source} unpacks to more than {MAX_PACKING} times its size, the limit. Save the table as CSV."
+        )
 
 
 def _read_sheets(source: str, data: bytes, wanted: str | int | None, notes: list[str]) -> list[Grid]:
     """Return a grid for the ``wanted`` sheet, or for every visible one that has any cell."""
-    sheets = _load(data, results=True).worksheets
+    from openpyxl import load_workbook  # slow to import, and most tables are text
+
+    sheets = load_workbook(BytesIO(data), read_only=True, keep_links=False).worksheets
     if wanted is None:
         chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         if hidden := [sheet.title for sheet in sheets if sheet not in chosen]:
             notes.append(f"Skipped the hidden sheets of {source}: {listed(hidden)}.")
     else:
         chosen = [_find_sheet(source, sheets, wanted)]
-    grids = []
+    # Every sheet is measured before any is padded to a rectangle.
+    contents = {}
+    cell_count = 0
     for sheet in chosen:
         name = f"{source} (sheet {sheet.title!r})" if len(sheets) > 1 else source
-        rows = _rows(name, data, sheet)
-        if any(map(any, rows)):
-            grids.append(Grid.from_rows(name, rows))
+        contents[name] = _texts(name, sheet, cell_count)
+        cell_count += len(contents[name]) * max(map(max, contents[name].values()), default=0)
+    grids = [_grid(name, rows) for name, rows in contents.items() if rows]
     if not grids:
         raise TableError(
             f"{source} is empty." if wanted is None else f"Sheet {wanted!r} of {source} is empty."
@@ -80,34 +94,57 @@ def _find_sheet(source: str, sheets: list[Any], wanted: str | int) -> Any:
     raise TableError(f"{source} has no sheet {wanted!r}. It has {listed((s.title for s in sheets), 30)}.")
 
 
-def _rows(source: str, data: bytes, sheet: Any) -> list[list[str]]:
-    """Give a sheet's cells as text. `data` is opened again only if some formulas may lack results."""
-    sheet.reset_dimensions()  # some programs state the extent of a sheet wrongly
-    rows = []
+def _stored_cells(sheet: Any, *, results: bool) -> Iterator[Any]:
+    """Give the cells that are in the file, with the stored results of formulas or else the formulas.
+
+    openpyxl's public rows make up every row and cell in between, however many, and drop those out of order.
+    """
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book = sheet.parent
+    formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+    with sheet._get_source() as xml:
+        parser = WorkSheetParser(xml, sheet._shared_strings, data_only=results, epoch=book.epoch, **formats)
+        for row_number, cells in parser.parse():
+            for cell in cells:
+                yield ReadOnlyCell(sheet, **cell | {"row": row_number})
+
+
+def _texts(source: str, sheet: Any, earlier_cells: int) -> Rows:
+    """Give a sheet's cells as text. `earlier_cells` is what the sheets before it have used of the limit."""
+    rows: Rows = defaultdict(dict)
     valueless = set()
-    count = 0
-    for row in sheet.iter_rows():
-        count += len(row)
-        check_cell_count(source, count)
-        rows.append([_text(cell) for cell in row])
-        valueless |= {(cell.row, cell.column) for cell in row if _may_lack_result(cell)}
+    width = 0
+    for cell in _stored_cells(sheet, results=True):
+        if not 1 <= cell.row <= LAST_ROW:
+            raise TableError(
+                f"{source} has a row numbered {cell.row:,}; a sheet has 1 to {LAST_ROW:,}, the limit."
+            )
+        if cell.value is None and cell.data_type == "n":
+            valueless.add((cell.row, cell.column))
+        elif text := _text(cell):
+            rows[cell.row][cell.column] = text
+            width = max(width, cell.column)
+        check_cell_count(source, earlier_cells + max(len(rows) * width, len(valueless)))
     if valueless:
-        _restore_formulas(rows, valueless, _load(data, results=False)[sheet.title])
+        # Formulas that were never calculated would otherwise pass for missing values.
+        for cell in _stored_cells(sheet, results=False):
+            if cell.data_type == "f" and (cell.row, cell.column) in valueless:
+                rows[cell.row][cell.column] = cell.value if isinstance(cell.value, str) else "="
     return rows
 
 
-def _may_lack_result(cell: Any) -> bool:
-    """Whether a cell is in the file, as its having a row shows, and yet has no value."""
-    return cell.value is None and hasattr(cell, "row") and cell.data_type == "n"
-
-
-def _restore_formulas(rows: list[list[str]], valueless: set[tuple[int, int]], sheet: Any) -> None:
-    """Show formulas that were never calculated, which would otherwise pass for missing values."""
-    sheet.reset_dimensions()
-    for row in sheet.iter_rows():
-        for cell in row:
-            if cell.data_type == "f" and (cell.row, cell.column) in valueless:
-                rows[cell.row - 1][cell.column - 1] = cell.value if isinstance(cell.value, str) else "="
+def _grid(source: str, rows: Rows) -> Grid:
+    row_numbers = sorted(rows)
+    width = max(map(max, rows.values()))
+    check_cell_count(source, len(rows) * width)
+    cells = np.full((len(rows), width), "", dtype=object)
+    for index, number in enumerate(row_numbers):
+        for column, text in rows[number].items():
+            cells[index, column - 1] = text
+    present = np.ones(cells.shape, dtype=bool)  # a sheet has no short lines
+    return Grid(source, cells, present, np.array(row_numbers), np.arange(width) + 1)
 
 
 def _text(cell: Any) -> str:

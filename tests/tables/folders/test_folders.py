@@ -3,6 +3,7 @@ import pytest
 from instrument_files import example
 
 from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.building import axes
 from pyro_wsgplvm.tables.folders import listing, reading
 
 NM = np.array([850.5, 852.5, 854.5, 856.5])
@@ -189,3 +190,10 @@ def test_a_folder_over_a_limit_is_refused_before_it_is_read(
     with pytest.raises(TableError, match="the limit"):
         read_table(folder)
     assert len(calls) == files_read
+
+
+def test_the_limit_holds_for_short_scans_that_are_resampled_to_a_long_axis(folder, save, monkeypatch):
+    save(scan(3, NM[:2]), "oil_3.csv")
+    monkeypatch.setattr(axes, "MAX_VALUES", 15)
+    with pytest.raises(TableError, match="the limit"):
+        read_table(folder, resample=True)

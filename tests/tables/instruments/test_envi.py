@@ -46,6 +46,59 @@ def test_the_headers_blanks_and_scale_are_honoured(save_cube, dtype, ignored):
     assert len(cube.notes) == 3
 
 
+@pytest.mark.parametrize("kind", ["data", "data reflectance"])
+def test_each_band_gets_its_gain_and_offset_after_the_blanks_and_before_the_scale(save_cube, kind):
+    fields = {f"{kind} gain values": [1, 2, 3, 4], f"{kind} offset values": [0, 0, 10, -10]}
+    cube = open_cube(save_cube(fields=fields | {"data ignore value": 4, "reflectance scale factor": 10}))
+    np.testing.assert_array_equal(cube.read_lines(0, 1)[0, :2], [[0, 0.2, 1.6, 0.2], [np.nan, 1, 2.8, 1.8]])
+    assert f"'{kind} gain values'" in " ".join(cube.notes)
+
+
+def test_of_two_calibrations_that_to_reflectance_is_used_unless_it_is_a_placeholder(save_cube):
+    for gain, expected in ((3, 3), (0, 2)):
+        fields = {"data gain values": [2] * 4, "data reflectance gain values": [gain] * 4}
+        cube = open_cube(save_cube(fields=fields, force=True))
+        np.testing.assert_array_equal(cube.read_lines(0, 2), expected * PIXELS)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "unit"),
+    [
+        ("{}.0 Nanometers", NM, "nm"),
+        ("Band 1 ({} Micrometers)", NM, "µm"),
+        ("Band {}", [1, 2, 3, 4], None),
+        ("{} days", [1, 2, 3, 4], None),
+    ],
+)
+def test_band_names_with_a_unit_are_wavelengths(save_cube, name, expected, unit):
+    fields = {"wavelength": [], "wavelength units": "Unknown", "band names": list(map(name.format, NM))}
+    cube = open_cube(save_cube(fields=fields))
+    assert (cube.wavelengths.tolist(), cube.unit) == (expected, unit)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "file type = TIFF",
+        "file compression = 1",
+        "data type = 6",
+        "byte order = 2",
+        "interleave = tiled",
+        "major frame offsets = {0, 8}",
+        "read procedures = {spatial, spectral}",
+        "data gain values = {1, 2}",
+        "data offset values = {1, 2, x, 4}",
+        "data ignore value = {1, 2, 3, 4}",
+        "reflectance scale factor = -100",
+    ],
+)
+def test_a_field_that_cannot_be_followed_is_refused_by_name(save_cube, line):
+    header = save_cube()
+    header.write_text(f"{header.read_text()}{line}\n")
+    with pytest.raises(TableError, match=line.partition(" =")[0]):
+        open_cube(header)
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 def test_a_header_from_windows_is_read(save_cube, encoding):
     header = save_cube(interleave="bil")

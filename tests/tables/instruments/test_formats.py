@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from instrument_files import AXIS, EXAMPLES, SPECTRA, example, opus, spc, wdf
+from instrument_files import AXIS, EXAMPLES, SPECTRA, asp, example, opus, spc, wdf
 
 from pyro_wsgplvm.tables import TableError, read_table
 
@@ -27,7 +27,7 @@ def test_each_format_gives_its_spectra_in_silence(save, capfd, name):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "oil.mat"])
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if EXAMPLES[name][0]])
 def test_a_missing_library_gives_the_install_command(save, monkeypatch, name):
     library, make = EXAMPLES[name]
     monkeypatch.setitem(sys.modules, library, None)
@@ -97,3 +97,10 @@ def test_a_title_can_name_the_sample_and_a_tables_options_are_noted(save):
     table = read_table(save(example("oil.spa"), "oil.spa"), sample_column="Title", delimiter=";")
     assert table.spectra.index.tolist() == ["first"]
     assert "do not apply to oil.spa (OMNIC): 'delimiter'" in table.notes[0]
+
+
+def test_an_asp_file_gives_its_values_on_an_even_axis_unless_some_are_lost(save):
+    table = read_table(save(asp().replace(b".", b",").replace(b"\n", b"\r\n"), "oil.asp"))
+    assert table.spectra.loc["oil"].to_dict() == dict(zip(AXIS, SPECTRA[0], strict=True))
+    with pytest.raises(TableError, match="5 of the 6 points"):
+        read_table(save(asp().removesuffix(b"1.5\n"), "oil.asp"))

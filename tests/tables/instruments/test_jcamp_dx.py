@@ -3,8 +3,11 @@ import pytest
 from instrument_files import SPECTRA, jcamp
 
 from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.instruments import jcamp_dx
 
-pytest.importorskip("jcamp")
+
+def listing(table, form="(XY..XY)", **records):
+    return jcamp(table, **records).replace("XYDATA=(X++(Y..Y))", f"XYPOINTS={form}")
 
 
 @pytest.mark.parametrize(
@@ -70,9 +73,72 @@ def test_blocks_of_different_quantities_need_a_choice(save):
         (jcamp("4000AJJ\n3992DJJJ"), "line 2 of its data fails the check"),
         (jcamp("4000As99999999999"), "more points than it states"),
         (jcamp(count=10**9), "the limit"),
+        (jcamp("no table", count=10**6) * 51, "the limit"),
+        (jcamp(count=10**9) + jcamp(count=-(10**9)), "##NPOINTS is -1e"),
+        (jcamp("4000 4 6 2\n3970 8 1 12"), "X-check: line 2 of its data starts at 3970, .* put 3988"),
+        (jcamp(records="##YFACTOR=2\n"), "##YFACTOR twice"),
+        (jcamp().replace("0.125", "0"), "##YFACTOR is 0"),
+        (jcamp().replace("0.125", "1/8"), "##YFACTOR is '1/8'"),
+        (jcamp().replace("##FIRSTX=4000", ""), "lacks .*##FIRSTX"),
+        (jcamp().replace("(X++(Y..Y))", "(XYZ..XYZ)"), r"form '\(XYZ..XYZ\)'"),
+        (listing("4000,4 3980,x", count=2), "'x'"),
+        (listing("4000,4 3980", count=2), "3 numbers"),
+        (listing("400,4 398,6", count=2), "run from 400 to 398, but its ##FIRSTX is 4000"),
         (jcamp().replace("XYDATA", "PEAK TABLE"), "Tables of peaks"),
     ],
 )
 def test_damage_is_refused(save, text, message):
     with pytest.raises(TableError, match=message):
         read_table(save(text, "oil.jdx"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        jcamp("4000 4 ? 2", count=3),
+        jcamp("4000D?B", count=3),
+        listing("4000,4; 3990,?; 3980,2", count=3),
+        listing("4000,4,9 3990,?,9\n3980,2,9", "(XYW..XYW)", count=3),
+        listing("(400,4,9) (399,?,9) (398,2,9)", "(XYW)", count=3, records="##XFACTOR=10\n"),
+        jcamp("4000 4 ? 2", count=3).replace("LASTX=3980", "DELTAX=-10"),
+    ],
+)
+def test_an_unknown_value_keeps_its_place_in_every_form(save, text):
+    table = read_table(save(text, "oil.jdx"))
+    np.testing.assert_array_equal(table.spectra, [[0.5, np.nan, 0.25]])
+    assert table.wavelengths.tolist() == [4000, 3990, 3980]
+
+
+def test_an_uneven_axis_is_taken_from_lines_of_one_value(save):
+    text = jcamp("40000 1\n39990 2\n39940 3\n39800 4", count=4, records="##XFACTOR=0.1\n")
+    np.testing.assert_allclose(read_table(save(text, "oil.jdx")).wavelengths, [4000, 3999, 3994, 3980])
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (jcamp("8000 4 6 2\n7976 8 1 12", records="##XFACTOR=0.5\n##FIRSTY=0.501\n"), ""),
+        (jcamp(records="##XFACTOR=0.5\n"), ""),
+        (jcamp("4000AJJ\n3992CJJJ"), ""),
+        (jcamp("4000AJJ\n3988CJJJ"), ""),
+        (jcamp("4000 4 6 2\n3984 8 1 12"), "a step out"),
+        (jcamp(records="##FIRSTY=4\n"), "check its ##YFACTOR"),
+    ],
+)
+def test_the_checks_pass_the_usual_habits_and_note_small_misses(save, text, note):
+    table = read_table(save(text, "oil.jdx"))
+    assert table.wavelengths.tolist() == list(range(4000, 3979, -4))
+    assert [note in found for found in table.notes] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(("unit", "expected"), [("PPM", 7.5), ("HZ", 3000)])
+def test_a_shift_reference_moves_the_axis(save, unit, expected):
+    records = "##.OBSERVE FREQUENCY=400\n##.SHIFT REFERENCE=(INTERNAL, CDCl3, 2, 7.5)\n"
+    table = read_table(save(jcamp(records=records).replace("1/CM", unit), "oil.jdx"))
+    assert table.wavelengths[:2].tolist() == [expected + 4, expected]
+
+
+def test_too_many_blocks_are_refused(save, monkeypatch):
+    monkeypatch.setattr(jcamp_dx, "MAX_BLOCKS", 2)
+    with pytest.raises(TableError, match="more than 2 blocks"):
+        read_table(save(jcamp() * 3, "oil.jdx"))

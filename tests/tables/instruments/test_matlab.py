@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
-from instrument_files import mat
+from instrument_files import mat, patched
 from scipy.io.matlab import MatlabObject
+from scipy.sparse import eye
 
 from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.instruments import matlab_limits
+from pyro_wsgplvm.tables.splitting import grid
 
 NM = np.arange(900.0, 924, 2)
 X = np.random.default_rng(0).random((4, len(NM)))
@@ -71,3 +74,44 @@ def test_a_bare_matrix_needs_its_orientation(save):
 def test_version_7_3_is_refused_with_the_way_round(save):
     with pytest.raises(TableError, match="-v7"):
         read_table(save(b"MATLAB 7.3 MAT-file" + bytes(200), "oil.mat"))
+
+
+def test_a_structure_with_a_table_of_scales_is_read_as_a_data_set(save):
+    scales = np.array([[np.empty(0), ""], [NM[:6], "rel. 1/cm"]], dtype=object)
+    include = np.array([[np.arange(1, 5)], [np.arange(1, 6)]], dtype=object)
+    path = save(mat(scan={"data": X[:, :6], "axisscale": scales, "include": include}), "map.mat")
+    table = read_table(path)
+    assert table.spectra.equals(read_table(path, signal="scan.data").spectra)
+    np.testing.assert_array_equal(table.spectra, X[:, :6])
+    assert (table.wavelengths.tolist(), table.unit) == (NM[:6].tolist(), "cm-1")
+    assert "leaves out 1 channel" in " ".join(table.notes)
+    with pytest.raises(TableError, match="axisscale of scan has 6 values for 12 columns"):
+        read_table(save(mat(scan={"data": X, "axisscale": scales}), "map.mat"))
+
+
+def test_variables_that_cannot_be_spectra_are_named(save):
+    others = {"cube": np.ones((2, 2, 2)), "fid": data_set(1j * X), "few": eye(3, format="csc")}
+    table = read_table(save(mat(compressed=True, X=X, nm=NM, **others), "oil.mat"))
+    np.testing.assert_array_equal(table.spectra, X)
+    assert table.notes[0].endswith("'cube', 'fid', 'few'.")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(
+    ("module", "limit", "value"),
+    [(grid, "MAX_CELLS", 90), (matlab_limits, "MAX_ARRAYS", 3), (matlab_limits, "MAX_UNPACKED_BYTES", 700)],
+)
+def test_the_limits_hold_at_any_depth_before_anything_is_unpacked(
+    save, monkeypatch, compressed, module, limit, value
+):
+    cells = np.empty(2, dtype=object)
+    cells[:] = [X, {"inner": X}]
+    monkeypatch.setattr(module, limit, value)
+    monkeypatch.setattr("scipy.io.loadmat", lambda *_: pytest.fail("unpacked"))
+    with pytest.raises(TableError, match="the limit"):
+        read_table(save(mat(compressed, study={"runs": cells}), "oil.mat"))
+
+
+def test_an_element_of_an_unknown_type_never_reaches_scipy(save):
+    with pytest.raises(TableError, match="unknown type 200"):
+        read_table(save(patched(mat(X=X), 176, "<I", 200), "oil.mat"))

@@ -136,3 +136,15 @@ def test_a_damaged_first_wavelength_is_noted(read, header):
 def test_uneven_wavelengths_over_counts_of_like_size(read):
     table = read("Tube,fat,850,905,1320\na,1,900,1200,1100\nb,2,950,1250,1150\n")
     assert table.wavelengths.tolist() == [850, 905, 1320]
+
+
+@pytest.mark.parametrize("places", [["0.5,0.5", "1.5,0.5", "0.5,1.5"], ["0,7", "1,7", "2,7"]])
+def test_the_x_and_y_of_a_map_are_both_kept_and_name_nothing(read, places):
+    table = read("X,Y,600,602,604\n" + "".join(f"{place},700,709,702\n" for place in places))
+    assert table.spectra.index.tolist() == ["1", "2", "3"]
+    assert [f"{x:g},{y:g}" for x, y in table.numbers(["X", "Y"]).to_numpy()] == places
+
+
+def test_row_names_under_x_still_name_the_samples_beside_a_value_called_y(read):
+    table = read("X,Y,600,602,604\n17,0.5,700,709,702\n12,0.9,700,708,701\n")
+    assert table.metadata["Y"].to_dict() == {"17": 0.5, "12": 0.9}

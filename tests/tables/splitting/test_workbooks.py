@@ -1,8 +1,10 @@
+import zipfile
 from datetime import datetime
 
 import pytest
 
 from pyro_wsgplvm.tables import TableError, read_table
+from pyro_wsgplvm.tables.splitting import grid
 
 SHEET = [["ID", 850, 852], ["a", 0.5, 0.7], ["b", 0.4, 0.9]]
 
@@ -39,3 +41,43 @@ def test_several_sheets_with_spectra_need_a_choice(workbook):
 def test_a_damaged_sheet_of_spectra_is_not_passed_over(workbook):
     with pytest.raises(TableError, match="--sheet"):
         read_table(workbook(Train=[SHEET[0] + [852], ["a", 1, 2, 3]], Test=SHEET))
+
+
+def edited(path, old, new):
+    """Change the XML of a workbook's sheet."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    sheet = parts["xl/worksheets/sheet1.xml"].decode()
+    assert old in sheet
+    parts["xl/worksheets/sheet1.xml"] = sheet.replace(old, new)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return path
+
+
+def test_rows_that_are_stored_out_of_order_are_all_read(workbook):
+    path = edited(workbook(NIR=SHEET), '<row r="2"', '<row r="1000000"')
+    assert read_table(path).spectra[850].to_dict() == {"b": 0.4, "a": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('<row r="3"', '<row r="2000000000"'),
+        ("</sheetData>", '<row><c r="XFD9"><v>1</v></c></row>' * 4000 + "</sheetData>"),
+        ("</sheetData>", "<row/>" * 500_000 + "</sheetData>"),
+    ],
+    ids=["a far row", "far columns", "one thing repeated"],
+)
+def test_a_small_workbook_that_stands_for_a_huge_one_is_refused(workbook, old, new):
+    with pytest.raises(TableError, match="the limit"):
+        read_table(edited(workbook(NIR=SHEET), old, new))
+
+
+def test_the_limit_on_cells_is_for_all_sheets_together(workbook, monkeypatch):
+    monkeypatch.setattr(grid, "MAX_CELLS", 17)
+    path = workbook(Train=SHEET, Test=SHEET)
+    assert len(read_table(path, sheet="Test").spectra) == 2
+    with pytest.raises(TableError, match="the limit"):
+        read_table(path)
