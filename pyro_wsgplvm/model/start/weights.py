@@ -15,6 +15,7 @@ from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.priors.latent_units import PRIOR_DRAWS, median_and_spread
 from pyro_wsgplvm.model.priors.supports import exact_value, kind_of
+from pyro_wsgplvm.model.start.blind import blind_start
 from pyro_wsgplvm.model.start.library import in_known_order, weights_from_library
 from pyro_wsgplvm.model.start.prior_sites import mean_weights, search_sites
 from pyro_wsgplvm.signal_prior import SignalPrior
@@ -81,25 +82,23 @@ def start_weights(
         if separated or exact_value(prior) is not None:
             doubt = _DEPENDENT_WEIGHTS if not separated else _rival_sites(found.values, found.rival)
             return WeightStart(found.weights, found.values, doubt)
+    fractions = kind_of(prior) in ("simplex", "one_hot")
     if library is not None and in_library.all():
-        fractions = kind_of(prior) in ("simplex", "one_hot")
         return WeightStart(weights_from_library(spectra, library, labels, typical, fractions=fractions), {})
     if labelled_components(labels).all():  # vague ones, but better than none
         return WeightStart(labels, {})
-    weights = in_known_order(_blind_weights(spectra, labels.shape[1]), spectra, library, labels)
+    blind = _blind_weights(spectra, labels.shape[1], signal_prior, fractions=fractions)
+    weights = in_known_order(blind, spectra, library, labels)
     unnamed = ~(in_library | labelled_components(labels))
     return WeightStart(weights, {}, _BOUNDS_ALONE if unnamed.any() else None)
 
 
-def _blind_weights(spectra: Tensor, count: int) -> Tensor:
-    """Take the most distinct rows for pure, by successive projections."""
-    left = spectra
-    pure = []
-    for _ in range(count):
-        pure.append(left.norm(dim=1).argmax())
-        axis = torch.nn.functional.normalize(left[pure[-1]], dim=0)
-        left = left - (left @ axis)[:, None] * axis
-    return (spectra @ torch.linalg.pinv(spectra[torch.stack(pure)])).clamp_min(0)
+def _blind_weights(spectra: Tensor, count: int, prior: SignalPrior | None, *, fractions: bool) -> Tensor:
+    """Return N x C fractions from the spectra alone, or amounts, which take in each spectrum's brightness."""
+    values = to_array(spectra)
+    demixing = blind_start(values, count, prior).demixing
+    found = demixing.fractions(values) if fractions else demixing.amounts(values).clip(0)
+    return spectra.new_tensor(found)
 
 
 _BOUNDS_ALONE = (
