@@ -20,7 +20,7 @@ from pyro_wsgplvm.report import figures, page, verdicts
 from pyro_wsgplvm.report.contents import Report, doubts_table, validation_table
 from pyro_wsgplvm.report.doubts import disagreements
 from pyro_wsgplvm.report.estimates import LEVELS, estimate, in_words
-from pyro_wsgplvm.report.scores import Trial, weight_cells
+from pyro_wsgplvm.report.scores import Validation, weight_cells
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.tables import counted, listed
 
@@ -82,11 +82,11 @@ def run(
     progress(f"Adapting to {len(spectra)} spectra.")
     samples = _NewSamples(spectra, values, logged_conditions(scans, model, console))
     adapted = SavedModel(samples.adapt(model.estimator, spectra.index))
-    trial = _held_out(model.estimator, samples)
-    report = _report(scans, path, model, values, trial)
+    validation = _held_out(model.estimator, samples)
+    report = _report(scans, path, model, values, validation)
     adapted.record["resample"] = align.interpolates
     adapted.remember_spectra(spectra)
-    adapted.remember_verdict(trial, report.verdicts[:2])
+    adapted.remember_verdict(validation, report.verdicts[:2])
     with outputs.drafts() as (model_file, report_file):
         adapted.estimator.save(model_file)
         report_file.write_bytes(page.render(report, console.notes))
@@ -94,7 +94,7 @@ def run(
     say_written(outputs)
 
 
-def _held_out(estimator: Any, samples: _NewSamples) -> Trial | None:
+def _held_out(estimator: Any, samples: _NewSamples) -> Validation | None:
     """Predict each labelled row by a model that was adapted without it, if there are enough of them."""
     truth = samples.values.dropna(how="all").dropna(axis=1, how="all")
     if len(truth.drop_duplicates()) < FEWEST_TO_CHECK:
@@ -110,17 +110,17 @@ def _held_out(estimator: Any, samples: _NewSamples) -> Trial | None:
             parts.append(samples.estimate(without, held))
         before = samples.estimate(estimator, truth.index)["mean"]
     estimates = pd.concat(parts).sort_index()
-    return Trial(truth, estimates, pd.Series(groups, truth.index), before, "the model before adapting")
+    return Validation(truth, estimates, pd.Series(groups, truth.index), before, "the model before adapting")
 
 
 def _report(
-    scans: Scans, path: Path, original: SavedModel, values: pd.DataFrame, trial: Trial | None
+    scans: Scans, path: Path, original: SavedModel, values: pd.DataFrame, validation: Validation | None
 ) -> Report:
     labelled = int(values.notna().any(axis=1).sum())
     method = f"Adapted to {len(values)} spectra, {labelled} of them with reference values."
     remarks = pd.Series([], index=pd.RangeIndex(0), dtype=object)
     estimated = remarks.index
-    if trial is None:
+    if validation is None:
         wanted = listed(map(str, values.columns))
         advice = (
             f"That takes {counted(FEWEST_TO_CHECK, 'distinct sample')} with values of {wanted}. "
@@ -130,16 +130,16 @@ def _report(
         tables = []
     else:
         method += " Each of those was scored by a model that was adapted without it."
-        if len(trial.truth) < FEWEST_FOR_A_FIRM_SCORE:
+        if len(validation.truth) < FEWEST_FOR_A_FIRM_SCORE:
             method += " So few give only a rough score, which holds for samples like them."
-        remarks = in_words(disagreements(trial))
+        remarks = in_words(disagreements(validation))
         findings = [
-            verdicts.accuracy(trial),
-            verdicts.uncertainty(trial),
+            verdicts.accuracy(validation),
+            verdicts.uncertainty(validation),
             verdicts.samples(remarks, estimated, scans.samples, scans.row_numbers),
         ]
-        tables = [validation_table(trial)]
-        tables[0].insert(3, "Before", weight_cells(trial)["Rival RMSE"])
+        tables = [validation_table(validation)]
+        tables[0].insert(3, "Before", weight_cells(validation)["Baseline RMSE"])
     return Report(
         title=f"Adaptation report: {scans.source}",
         method=method,
@@ -147,6 +147,8 @@ def _report(
         score_tables=tables,
         confusion=None,
         doubts=doubts_table(remarks, estimated, scans.samples, scans.row_numbers),
-        sections={"Held-out predictions": [] if trial is None else list(figures.prediction_panels(trial))},
+        sections={
+            "Held-out predictions": [] if validation is None else list(figures.prediction_panels(validation))
+        },
         settings={"Adapted from": str(path), **original.description(), "Before": original.verdict_in_words()},
     )

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
 
 from pyro_wsgplvm.cli.console import Console, Refusal
 from pyro_wsgplvm.cli.reading import channel_range
@@ -123,6 +122,8 @@ def _interpolated(spectra: np.ndarray, sources: np.ndarray, targets: np.ndarray)
 
     Straight lines would blunt every peak, which the model would take for a fault, so this is a cubic spline.
     """
+    from scipy.interpolate import CubicSpline  # late, because it is slow to load and seldom needed
+
     missing = np.isnan(spectra)
     filled = np.where(missing, 0.0, spectra)
     for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1)):

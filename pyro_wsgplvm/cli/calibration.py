@@ -11,7 +11,7 @@ from pyro_wsgplvm.cli.options import Range
 from pyro_wsgplvm.cli.reading import Scans, channel_range
 from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.preprocessing import full_scale_of, in_ranges, is_flat, snv, to_absorbance
-from pyro_wsgplvm.report.study import Calibration
+from pyro_wsgplvm.report.study import CalibrationSet
 from pyro_wsgplvm.report.wording import naturally_sorted
 from pyro_wsgplvm.tables import Table, counted, folded, listed
 
@@ -37,7 +37,7 @@ class Request:
     jobs: int
 
 
-def gather(scans: Scans, request: Request, console: Console) -> Calibration:
+def gather(scans: Scans, request: Request, console: Console) -> CalibrationSet:
     """Take from the table what the flags ask for."""
     table = scans.table
     components = scans.columns_named(request.components)
@@ -60,7 +60,7 @@ def gather(scans: Scans, request: Request, console: Console) -> Calibration:
     else:
         known = _classes(table.labels(request.classes)[kept], usable)
     conditions = _varying(table.numbers(condition_names)[kept], usable) if condition_names else None
-    return Calibration(
+    return CalibrationSet(
         source=scans.source,
         samples=scans.samples[kept],
         row_numbers=scans.row_numbers[kept],

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 LINE_WIDTH = 79  # fits the narrowest usual terminal
+PACKAGES = {"pyro": "pyro-ppl", "sklearn": "scikit-learn"}  # where they are not named as their modules
 # The table reader spells each option twice, as in: sheet='NIR' (--sheet NIR)
 BOTH_SPELLINGS = re.compile(r"""\b\w+=(?:'[^']*'|"[^"]*"|-?\d+|True) \((--[\w-]+(?: "[^"]*"| [^)]*)?)\)""")
 
@@ -50,6 +51,12 @@ def speaking() -> Iterator[Console]:
             yield console
         except BrokenPipeError:
             raise  # click ends quietly
+        except ModuleNotFoundError as error:
+            module = str(error.name).partition(".")[0]
+            raise Refusal(
+                f"This needs the module {module}, which is not installed. "
+                f"`pip install {PACKAGES.get(module, module)}` adds it."
+            ) from error
         except OSError as error:
             raise Refusal(f"{error.filename}: {error.strerror}." if error.filename else str(error)) from error
         except ValueError as error:

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pyro_wsgplvm.cli import validation
+from pyro_wsgplvm.cli import cross_validation
+from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.console import Console, progress
 from pyro_wsgplvm.cli.outputs import Outputs
-from pyro_wsgplvm.cli.rival import TunedPLS
 from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
 from pyro_wsgplvm.datasets import load_tecator
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
 from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.report import figures, page
-from pyro_wsgplvm.report.contents import calibration_report
-from pyro_wsgplvm.report.study import Calibration, Study
+from pyro_wsgplvm.report.calibration import calibration_report
+from pyro_wsgplvm.report.study import CalibrationSet, Study
 
 
 def run(outputs: Outputs, console: Console) -> None:
@@ -30,9 +30,9 @@ def run(outputs: Outputs, console: Console) -> None:
     template = WSGPLVMRegressor(
         wavelengths=data.spectra.columns.to_numpy(), random_state=0, progress=sys.stderr.isatty()
     )
-    model = validation.final_model(template, hidden).set_params(progress=False)
+    model = cross_validation.final_model(template, hidden).set_params(progress=False)
     pls = TunedPLS(data, ~test, seed=0)
-    held_out = validation.held_out(model, pls, data, test)
+    held_out = cross_validation.held_out(model, pls, data, test)
     method = (
         f"Tested on {test.sum()} meat samples whose composition, in per cent, was hidden from the fit. "
         f"PLS learned from the same {(~test).sum()} samples, and chose its derivative and size."
@@ -50,11 +50,11 @@ def run(outputs: Outputs, console: Console) -> None:
     say_written(outputs)
 
 
-def _tecator() -> tuple[Calibration, np.ndarray]:
+def _tecator() -> tuple[CalibrationSet, np.ndarray]:
     """Return the spectra with their compositions in per cent, and N booleans that mark the test rows."""
     tecator = load_tecator()
     spectra = pd.DataFrame(tecator.spectra, columns=tecator.wavelengths)
-    data = Calibration(
+    data = CalibrationSet(
         source="Tecator meat",
         samples=tecator.metadata["sample"].to_numpy(dtype=object),
         row_numbers=1 + np.arange(len(spectra)),
@@ -70,7 +70,7 @@ def _tecator() -> tuple[Calibration, np.ndarray]:
 
 
 def _figure(study: Study) -> Figure:
-    panels = [figures.predicted_panel(study.trial, name) for name in study.truth]
+    panels = [figures.predicted_panel(study.validation, name) for name in study.truth]
     panels += [figures.spectra_panel(study.data), figures.signal_panel(study)]
     panels += figures.composition_panels(study)
     figure = Figure((13, 8), layout="constrained")

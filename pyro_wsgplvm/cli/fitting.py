@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.cli import validation
+from pyro_wsgplvm.cli import cross_validation
+from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.calibration import Request, typed_range
 from pyro_wsgplvm.cli.console import Console, Refusal, progress
 from pyro_wsgplvm.cli.options import reader_flags
 from pyro_wsgplvm.cli.outputs import Outputs
-from pyro_wsgplvm.cli.rival import TunedPLS
 from pyro_wsgplvm.cli.saved import SavedModel
 from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
@@ -22,9 +22,9 @@ from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
 from pyro_wsgplvm.inference.optimisation.objective import FitError
 from pyro_wsgplvm.parallel import as_finished
 from pyro_wsgplvm.report import page, spreadsheet
-from pyro_wsgplvm.report.contents import calibration_report
+from pyro_wsgplvm.report.calibration import calibration_report
 from pyro_wsgplvm.report.estimates import estimate
-from pyro_wsgplvm.report.study import Calibration, Study
+from pyro_wsgplvm.report.study import CalibrationSet, Study
 from pyro_wsgplvm.report.verdicts import Verdict
 
 
@@ -38,15 +38,15 @@ class _WholeFit(NamedTuple):
 
 
 def run(
-    data: Calibration, request: Request, reader: dict[str, Any], outputs: Outputs, console: Console
+    data: CalibrationSet, request: Request, reader: dict[str, Any], outputs: Outputs, console: Console
 ) -> None:
     """Fit all the rows and each fold, and write the model, the weights and the report."""
-    folds = validation.split(data, request.folds, request.seed)
+    folds = cross_validation.split(data, request.folds, request.seed)
     if len(folds) < request.folds:
         console.note(f"There are only {len(folds)} distinct samples, so there are as many folds.")
     template = _estimator(data, request)
     tasks: list[Callable[[], Any]] = [partial(_whole_fit, template, data)]
-    tasks += [partial(validation.run_fold, template, data, held) for held in folds]
+    tasks += [partial(cross_validation.run_fold, template, data, held) for held in folds]
     progress(f"Fitting {len(data.spectra)} spectra, then again without each of {len(folds)} folds.")
     whole, *held_out = _finish(tasks, request.jobs)
     for warning in whole.warnings:
@@ -74,7 +74,7 @@ def run(
     say_written(outputs)
 
 
-def _estimator(data: Calibration, request: Request) -> Any:
+def _estimator(data: CalibrationSet, request: Request) -> Any:
     kind = WSGPLVMRegressor if data.class_column is None else WSGPLVMClassifier
     model = kind(
         wavelengths=data.spectra.columns.to_numpy(dtype=float),
@@ -88,9 +88,9 @@ def _estimator(data: Calibration, request: Request) -> Any:
     return model if request.max_steps is None else model.set_params(max_steps=request.max_steps)
 
 
-def _whole_fit(template: Any, data: Calibration) -> _WholeFit:
+def _whole_fit(template: Any, data: CalibrationSet) -> _WholeFit:
     with warnings.catch_warnings(record=True) as caught:
-        model = validation.final_model(template, data)
+        model = cross_validation.final_model(template, data)
         estimates = estimate(model, data.spectra, data.conditions, known=data.known)
     wanted = data.known.isna().any(axis=1) | ~data.labelled
     pls = TunedPLS(data, data.labelled, template.random_state)
@@ -116,15 +116,15 @@ def _remember(study: Study, verdicts: list[Verdict]) -> None:
     study.model.notes_.update(unit=data.unit, class_column=data.class_column)
     saved = SavedModel(study.model)
     of_accuracy, of_uncertainty, _ = verdicts
-    saved.remember_verdict(study.trial, [of_accuracy, of_uncertainty])
+    saved.remember_verdict(study.validation, [of_accuracy, of_uncertainty])
     saved.remember_spectra(data.spectra[data.labelled])
 
 
-def _method(data: Calibration, folds: int, pls_choices: dict[str, str]) -> str:
+def _method(data: CalibrationSet, folds: int, pls_choices: dict[str, str]) -> str:
     distinct = len(np.unique(data.groups[data.labelled]))
     method = (
         f"Cross-validated in {folds} folds on {data.labelled.sum()} spectra of {distinct} distinct samples, "
-        f"with the whole model fitted anew for each fold. {data.rival_name} had the same folds and "
+        f"with the whole model fitted anew for each fold. {data.baseline_name} had the same folds and "
         "preprocessing, and chose its derivative and size in each."
     )
     if data.class_column is not None:
@@ -134,7 +134,7 @@ def _method(data: Calibration, folds: int, pls_choices: dict[str, str]) -> str:
     return method
 
 
-def _settings(data: Calibration, request: Request, model: Any, reader: dict[str, Any]) -> dict[str, str]:
+def _settings(data: CalibrationSet, request: Request, model: Any, reader: dict[str, Any]) -> dict[str, str]:
     alike = "identical spectra" if request.classes is not None else "rows of the same composition"
     return {
         "Wavelength ranges": ", ".join(map(typed_range, request.ranges)) or "all",

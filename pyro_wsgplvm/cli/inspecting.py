@@ -40,7 +40,7 @@ def describe_cube(cube: Cube) -> None:
 
 def describe_model(path: Path) -> None:
     """Print what a model predicts, from which channels, how it prepares them, and its verdict."""
-    from pyro_wsgplvm.cli.saved import SavedModel  # late, because a table needs no torch
+    from pyro_wsgplvm.cli.saved import SavedModel  # late, because a table needs no SciPy
 
     model = SavedModel.load(path)
     say(f"Model:       {path}")

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -113,6 +114,8 @@ def _swap(drafts: list[Path], targets: list[Path]) -> None:
     done: list[tuple[Path, Path]] = []
     try:
         for draft, target in zip(drafts, targets, strict=True):
+            if target.exists():  # results hold the laboratory's data, so they must not become more readable
+                shutil.copymode(target, draft)
             moves = [(target, draft.with_name(f"{draft.name}.old"))] if target.exists() else []
             for source, destination in [*moves, (draft, target)]:
                 source.replace(destination)

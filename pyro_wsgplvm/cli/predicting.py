@@ -1,5 +1,6 @@
 """``wsgplvm predict`` on a table: the predictions, and their scores if there are reference values."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,10 @@ from pyro_wsgplvm.cli.reading import Scans
 from pyro_wsgplvm.cli.saved import SavedModel
 from pyro_wsgplvm.cli.summary import say_findings
 from pyro_wsgplvm.folds import replicate_groups
-from pyro_wsgplvm.report import doubts, figures, page, spreadsheet, verdicts
+from pyro_wsgplvm.report import doubts, spreadsheet, verdicts
 from pyro_wsgplvm.report.contents import Report, doubts_table, validation_table
 from pyro_wsgplvm.report.estimates import LEVEL, LEVELS, estimate, has_weights, in_words, reasons
-from pyro_wsgplvm.report.scores import Trial, confusion_table
+from pyro_wsgplvm.report.scores import Validation, confusion_table
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import named_rows
 from pyro_wsgplvm.tables import TableError, counted, listed
@@ -52,20 +53,20 @@ def run(
     if seen.any():
         console.warn(
             f"{seen.sum()} of these {len(seen)} spectra are calibration spectra, such as "
-            f"{listed(scans.samples[seen][:3])}. The model learned from them, so they flatter it."
+            f"{listed(scans.samples[seen][:3])}. The model errs less on them than on new ones."
         )
-    trial = _trial(truth[~empty], estimates, groups, console)
-    report = _report(scans, model, estimates, remarks, trial, seen)
+    validation = _validation(truth[~empty], estimates, groups, console)
+    report = _report(scans, model, estimates, remarks, validation, seen)
 
     columns = spreadsheet.prediction_columns(scans.samples, estimates, remarks, model.class_column)
     as_excel = outputs.paths[0].suffix.lower() == ".xlsx"
     with outputs.drafts() as drafts:
         drafts[0].write_bytes(spreadsheet.to_excel(columns) if as_excel else spreadsheet.to_csv(columns))
         if wants_report:
-            drafts[1].write_bytes(page.render(report, console.notes))
+            drafts[1].write_bytes(_page(report, validation, estimates, scans, console))
 
     say_paragraph(model.verdict_in_words())
-    if trial is not None:
+    if validation is not None:
         say_findings(report)
     say(f"Wrote {counted(len(estimates), 'prediction')} to {outputs.paths[0]}")
     if wants_report:
@@ -104,9 +105,9 @@ def _remarks(estimates: pd.DataFrame, groups: np.ndarray | None) -> pd.Series:
     return in_words(found)
 
 
-def _trial(
+def _validation(
     truth: pd.DataFrame, estimates: pd.DataFrame, groups: np.ndarray | None, console: Console
-) -> Trial | None:
+) -> Validation | None:
     """Set the estimates beside the reference values, if there are any. Pooled scans are scored once."""
     truth = truth.dropna(how="all").dropna(axis=1, how="all")
     if truth.empty:
@@ -123,7 +124,7 @@ def _trial(
         replicates = replicate_groups(truth.to_numpy())
     else:
         replicates = truth.index.to_numpy()
-    return Trial(truth, estimates.loc[truth.index], pd.Series(replicates, truth.index))
+    return Validation(truth, estimates.loc[truth.index], pd.Series(replicates, truth.index))
 
 
 def _report(
@@ -131,34 +132,31 @@ def _report(
     model: SavedModel,
     estimates: pd.DataFrame,
     remarks: pd.Series,
-    trial: Trial | None,
+    validation: Validation | None,
     seen: np.ndarray,
 ) -> Report:
     """Describe the predictions. ``seen`` marks the spectra that the model learned from."""
     distrusted = remarks.index[remarks != ""]
     findings = []
     method = "There are no reference values to score the predictions against."
-    if trial is not None:
-        scored = len(trial.truth)
+    if validation is not None:
+        scored = len(validation.truth)
         method = f"Scored on {counted(scored, 'prediction')} with reference values."
-        if flattered := seen[trial.truth.index].sum():
-            detail = f"{flattered} of the {scored} are calibration spectra, so the errors below are too low."
+        if learned := seen[validation.truth.index].sum():
+            detail = f"{learned} of the {scored} are calibration spectra, so the errors below are too low."
             findings.append(Verdict("This is not an independent test.", detail, False))
-        findings += [verdicts.accuracy(trial, model.expected_errors), verdicts.uncertainty(trial)]
-        contradicted = in_words(doubts.disagreements(trial)).reindex(remarks.index, fill_value="")
+        findings += [verdicts.accuracy(validation, model.expected_errors), verdicts.uncertainty(validation)]
+        contradicted = in_words(doubts.disagreements(validation)).reindex(remarks.index, fill_value="")
         remarks = (remarks + ", " + contradicted).str.strip(", ")
     findings.append(verdicts.samples(remarks, distrusted, scans.samples, scans.row_numbers))
     return Report(
         title=f"Validation report: {scans.source}",
         method=method,
         verdicts=findings,
-        score_tables=[] if trial is None else [validation_table(trial)],
-        confusion=confusion_table(trial) if trial is not None and trial.is_classes else None,
+        score_tables=[] if validation is None else [validation_table(validation)],
+        confusion=confusion_table(validation) if validation is not None and validation.is_classes else None,
         doubts=doubts_table(remarks, distrusted, scans.samples, scans.row_numbers),
-        sections={
-            "Predictions": [] if trial is None else list(figures.prediction_panels(trial)),
-            "Spectra": [figures.outlier_panel(estimates["diagnosis"], scans.samples)],
-        },
+        sections={},
         settings=model.description() | {"At calibration": model.verdict_in_words()},
     )
 
@@ -170,3 +168,16 @@ def _say_outliers(scans: Scans, estimates: pd.DataFrame) -> None:
         return
     names = named_rows(scans.samples[flagged], scans.row_numbers[flagged])
     say(f"{counted(flagged.sum(), 'outlier')}, not to be trusted: {names}")
+
+
+def _page(
+    report: Report, validation: Validation | None, estimates: pd.DataFrame, scans: Scans, console: Console
+) -> bytes:
+    """Add the plots to the report, and return its page."""
+    from pyro_wsgplvm.report import figures, page  # late, because predictions alone need no matplotlib
+
+    sections = {
+        "Predictions": [] if validation is None else list(figures.prediction_panels(validation)),
+        "Spectra": [figures.outlier_panel(estimates["diagnosis"], scans.samples)],
+    }
+    return page.render(replace(report, sections=sections), console.notes)

@@ -16,7 +16,7 @@ from pyro_wsgplvm.arrays import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.estimators.deferred import kind_of
-from pyro_wsgplvm.report.scores import Trial
+from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import figure, joined, naturally_sorted
 from pyro_wsgplvm.storage import load
@@ -101,15 +101,15 @@ class SavedModel:
             {key: self.record[key] for key in ("rmse", "distinct")}, self.estimator.components_
         )
 
-    def remember_verdict(self, trial: Trial | None, verdicts: list[Verdict]) -> None:
+    def remember_verdict(self, validation: Validation | None, verdicts: list[Verdict]) -> None:
         """Note how the model did on held-out rows, if any were, so that ``predict`` can repeat it."""
         self.record["verdict"] = " ".join(verdict.headline for verdict in verdicts)
-        if trial is None:
+        if validation is None:
             self.record.pop("rmse", None)
-        elif trial.is_classes:
-            self.record["accuracy"] = float(trial.class_hits["right"].mean())
+        elif validation.is_classes:
+            self.record["accuracy"] = float(validation.class_hits["right"].mean())
         else:
-            scores = trial.weight_scores.reindex(self.estimator.components_)
+            scores = validation.weight_scores.reindex(self.estimator.components_)
             self.record["rmse"] = scores["rmse"].to_numpy(dtype=float)
             self.record["distinct"] = scores["distinct"].to_numpy(dtype=float)
 

@@ -4,10 +4,10 @@ from pyro_wsgplvm.cli.console import say, say_paragraph, say_table
 from pyro_wsgplvm.cli.outputs import Outputs
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.report.contents import Report
-from pyro_wsgplvm.report.study import Calibration
+from pyro_wsgplvm.report.study import CalibrationSet
 
 
-def data_settings(data: Calibration) -> dict[str, str]:
+def data_settings(data: CalibrationSet) -> dict[str, str]:
     """Describe a calibration's data, for the report's table of settings."""
     names = ", ".join(data.known.columns)
     if data.class_column is None:

@@ -4,29 +4,29 @@ Each function returns a boolean column for each kind of doubt, headed by that do
 """
 
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.report.estimates import SURE
-from pyro_wsgplvm.report.scores import Trial
+from pyro_wsgplvm.report.scores import Validation
 
 GROSS_ERROR = 4  # standard deviations, which a normal error passes once in 16,000
 STRAY_SUM = 0.03  # of the total: twice what rounding three percentages to whole numbers can explain
 FEWEST_SUMS = 5  # complete rows, below which no usual sum can be told from a stray one
 
 
-def disagreements(trial: Trial) -> pd.DataFrame:
+def disagreements(validation: Validation) -> pd.DataFrame:
     """Mark the reference values that the prediction contradicts.
 
     A sample at the edge of the range gets no allowance, since its standard deviation already has one.
     """
-    if trial.is_classes:
-        probabilities = trial.estimates["mean"]
-        mistaken = (probabilities >= SURE) & (trial.truth[probabilities.columns] == 0)
+    if validation.is_classes:
+        probabilities = validation.estimates["mean"]
+        mistaken = (probabilities >= SURE) & (validation.truth[probabilities.columns] == 0)
         return mistaken.rename(columns=lambda name: f"labelled otherwise, but looks like {name}")
-    names = trial.truth.columns
-    errors = trial.estimates["mean"][names] - trial.truth
-    far = errors.abs() > GROSS_ERROR * trial.estimates["std"][names]
+    names = validation.truth.columns
+    errors = validation.estimates["mean"][names] - validation.truth
+    far = errors.abs() > GROSS_ERROR * validation.estimates["std"][names]
     return far.rename(columns=lambda name: f"known {name} is far from its prediction")
 
 
@@ -35,7 +35,7 @@ def stray_sums(known: pd.DataFrame) -> pd.DataFrame:
     sums = known.dropna().sum(axis=1)
     if len(sums) < FEWEST_SUMS:
         return pd.DataFrame(index=known.index)
-    usual_scatter = stats.median_abs_deviation(sums, scale="normal")
+    usual_scatter = (sums - sums.median()).abs().median() / special.ndtri(0.75)
     stray = (sums - sums.median()).abs() > max(STRAY_SUM * sums.median(), GROSS_ERROR * usual_scatter)
     total = constant_total(known.loc[sums.index[~stray]].to_numpy())
     if total is None:

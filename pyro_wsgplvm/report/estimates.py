@@ -4,7 +4,7 @@ The table has a row for each spectrum, and two levels of columns. The first leve
 
 - "mean": the weights, or the classes' probabilities.
 - "std", "low 0.95", "high 0.95" and so on for other levels: for weights only.
-- "diagnosis": the estimator's own ``diagnose`` table, with 1.0 for true.
+- "diagnosis": the estimator's own ``diagnose`` table, with 1.0 for true, and any "extrapolation_limit".
 """
 
 import warnings
@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.calibration.limits import EXTRAPOLATION_LIMIT
 from pyro_wsgplvm.report.wording import naturally_sorted
 
 LEVEL = 0.95  # of the intervals that are written and judged
@@ -54,6 +53,7 @@ def estimate(
 
     given = {"conditions": conditions, "groups": groups}
     mean, std, low, high, diagnosis = model.assess(spectra, LEVEL, **given)
+    diagnosis["extrapolation_limit"] = model.state_.predictor.errors.calibrated.limit
     if known is not None:
         given["weights"] = known
         mean, std = model.predict(spectra, return_std=True, **given)
@@ -105,7 +105,7 @@ def reasons(estimates: pd.DataFrame) -> pd.DataFrame:
         HIGH_T2: diagnosis["t2"] > diagnosis["t2_limit"],
     }
     if has_weights(estimates):
-        found[OUT_OF_RANGE] = diagnosis["extrapolation"] > EXTRAPOLATION_LIMIT
+        found[OUT_OF_RANGE] = diagnosis["extrapolation"] > diagnosis["extrapolation_limit"]
     else:
         found[UNCERTAIN] = estimates["mean"].max(axis=1) < SURE
     return pd.DataFrame(found)

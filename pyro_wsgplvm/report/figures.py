@@ -1,16 +1,17 @@
 """The plots of a report, each with its caption."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm import plots
+from pyro_wsgplvm.report.contents import Panel
 from pyro_wsgplvm.report.estimates import LEVELS, interval
-from pyro_wsgplvm.report.scores import Trial
-from pyro_wsgplvm.report.study import Calibration, Study
+from pyro_wsgplvm.report.scores import Validation
+from pyro_wsgplvm.report.study import CalibrationSet, Study
 
 # A latent is in use if the spectra change along it by this share of the fastest change along any,
 LEAST_RELEVANCE = 0.02
@@ -18,41 +19,38 @@ LEAST_RELEVANCE = 0.02
 LEAST_SETTLED = 0.1
 
 
-class Panel(NamedTuple):
-    """A plot that is not yet drawn. ``draw`` takes the axes as ``ax``."""
-
-    title: str
-    caption: str
-    draw: Callable[..., Any]
-
-
-def predicted_panel(trial: Trial, name: Any) -> Panel:
+def predicted_panel(validation: Validation, name: Any) -> Panel:
     """Plot one component's predictions against its reference values."""
-    low, high = interval(trial.estimates)
+    low, high = interval(validation.estimates)
     return Panel(
         f"Predicted against known {name}",
         "Each prediction has its 95% interval.",
-        partial(plots.predicted, trial.truth[name], trial.estimates["mean"][name], (low[name], high[name])),
+        partial(
+            plots.predicted,
+            validation.truth[name],
+            validation.estimates["mean"][name],
+            (low[name], high[name]),
+        ),
     )
 
 
-def prediction_panels(trial: Trial) -> Iterator[Panel]:
+def prediction_panels(validation: Validation) -> Iterator[Panel]:
     """Yield each component's predictions and residuals, and the intervals' coverage. Classes have none."""
-    if trial.is_classes:
+    if validation.is_classes:
         return
-    for name in trial.truth:
-        yield predicted_panel(trial, name)
+    for name in validation.truth:
+        yield predicted_panel(validation, name)
         yield Panel(
             f"Residuals of {name}",
             "They should scatter evenly about 0. A slope or a curve is a bias that depends on the amount.",
-            partial(plots.residuals, trial.truth[name], trial.estimates["mean"][name]),
+            partial(plots.residuals, validation.truth[name], validation.estimates["mean"][name]),
         )
-    scored = trial.truth.columns
-    ends = {level: tuple(end[scored] for end in interval(trial.estimates, level)) for level in LEVELS}
+    scored = validation.truth.columns
+    ends = {level: tuple(end[scored] for end in interval(validation.estimates, level)) for level in LEVELS}
     yield Panel(
         "Interval coverage",
         "Points below the dashed line mean intervals that are too narrow.",
-        partial(plots.coverage, trial.truth, ends),
+        partial(plots.coverage, validation.truth, ends),
     )
 
 
@@ -66,7 +64,7 @@ def composition_panels(study: Study) -> Iterator[Panel]:
         )
 
 
-def spectra_panel(data: Calibration) -> Panel:
+def spectra_panel(data: CalibrationSet) -> Panel:
     """Plot the calibration's spectra, coloured by their first component or their class."""
     return Panel(
         "Spectra",
@@ -165,7 +163,7 @@ def latent_panels(study: Study) -> Iterator[Panel]:
         )
 
 
-def _colours(data: Calibration) -> pd.Series:
+def _colours(data: CalibrationSet) -> pd.Series:
     """Return the N values to colour rows by. As categories, classes keep their order in a legend."""
     if data.class_column is None:
         return data.known.iloc[:, 0]

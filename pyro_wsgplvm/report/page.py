@@ -11,8 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pyro_wsgplvm import __version__
-from pyro_wsgplvm.report.contents import Report
-from pyro_wsgplvm.report.figures import Panel
+from pyro_wsgplvm.report.contents import Panel, Report
 
 MOST_LISTED = 200  # doubted rows: a few screens, beyond which the spreadsheet serves better
 PANEL_INCHES = (4.4, 3.5)  # two fit across the page, with type the size of the text's

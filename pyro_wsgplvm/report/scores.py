@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from pyro_wsgplvm.report.estimates import has_weights, interval, likeliest
 from pyro_wsgplvm.report.wording import figure
@@ -14,22 +14,22 @@ CHANCE = 0.05  # the usual level of significance
 
 
 @dataclass(frozen=True)
-class Trial:
+class Validation:
     """Estimates for n rows beside their reference values. All the tables share one index.
 
     Attributes:
         truth: n x C reference values, NaN where unknown; one-hot for classes.
         estimates: The table that ``estimate`` gives.
         groups: n numbers, shared by replicates.
-        rival: n x C predictions by another method, if there is one.
-        rival_name: That method, as it reads in the middle of a sentence.
+        baseline: n x C predictions by another method, if there is one.
+        baseline_name: That method, as it reads in the middle of a sentence.
     """
 
     truth: pd.DataFrame
     estimates: pd.DataFrame
     groups: pd.Series
-    rival: pd.DataFrame | None = None
-    rival_name: str = ""
+    baseline: pd.DataFrame | None = None
+    baseline_name: str = ""
 
     @property
     def is_classes(self) -> bool:
@@ -59,10 +59,10 @@ class Trial:
             "inside": ((low <= truth) & (truth <= high)).sum(),
             "half_width": (high - low).where(truth.notna()).mean() / 2,
         }
-        if self.rival is not None:
-            rival_errors = self.rival[truth.columns] - truth
-            scores["rival_rmse"] = root_mean_square(rival_errors)
-            scores["difference_is_clear"] = (errors**2 - rival_errors**2).apply(self.beyond_chance)
+        if self.baseline is not None:
+            baseline_errors = self.baseline[truth.columns] - truth
+            scores["baseline_rmse"] = root_mean_square(baseline_errors)
+            scores["difference_is_clear"] = (errors**2 - baseline_errors**2).apply(self.beyond_chance)
         return pd.DataFrame(scores)
 
     @cached_property
@@ -76,8 +76,8 @@ class Trial:
             "claimed": self.estimates["mean"].max(axis=1),
             "right": (predicted == known).astype(float),
         }
-        if self.rival is not None:
-            hits["rival_right"] = (likeliest(self.rival) == known).astype(float)
+        if self.baseline is not None:
+            hits["baseline_right"] = (likeliest(self.baseline) == known).astype(float)
         return pd.DataFrame(hits)
 
     def beyond_chance(self, differences: pd.Series) -> bool:
@@ -85,7 +85,7 @@ class Trial:
         sums = differences.dropna().groupby(self.groups).sum()
         if len(sums) < 2:
             return False
-        return bool(abs(sums.mean()) > stats.t.ppf(1 - CHANCE / 2, len(sums) - 1) * sums.sem())
+        return bool(abs(sums.mean()) > special.stdtrit(len(sums) - 1, 1 - CHANCE / 2) * sums.sem())
 
 
 def root_mean_square(errors: pd.DataFrame) -> pd.Series:
@@ -93,9 +93,9 @@ def root_mean_square(errors: pd.DataFrame) -> pd.Series:
     return np.sqrt((errors**2).mean())
 
 
-def weight_cells(trial: Trial) -> pd.DataFrame:
+def weight_cells(validation: Validation) -> pd.DataFrame:
     """Return every score as text, with a row for each component. Each report picks its own columns."""
-    scores = trial.weight_scores
+    scores = validation.weight_scores
     ranges = [f"{row.lowest:.4g} to {row.highest:.4g}" for row in scores.itertuples()]
     cells = {
         "Component": scores.index.map(str),
@@ -110,8 +110,8 @@ def weight_cells(trial: Trial) -> pd.DataFrame:
         "95% interval": "±" + scores["half_width"].map(figure),
         "Coverage": (scores["inside"] / scores["count"]).map("{:.0%}".format),
     }
-    if trial.rival is not None:
-        cells["Rival RMSE"] = scores["rival_rmse"].map(figure)
+    if validation.baseline is not None:
+        cells["Baseline RMSE"] = scores["baseline_rmse"].map(figure)
     return pd.DataFrame(cells, scores.index)
 
 
@@ -119,22 +119,26 @@ def _three_decimals(value: float) -> str:
     return f"{value:.3f}" if np.isfinite(value) else "-"
 
 
-def class_table(trial: Trial) -> pd.DataFrame:
+def class_table(validation: Validation) -> pd.DataFrame:
     """Return the share of each class's spectra that were classed rightly, as text."""
-    hits = trial.class_hits
-    parts = [(name, hits[hits["known"] == name]) for name in trial.truth.columns if trial.truth[name].any()]
+    hits = validation.class_hits
+    parts = [
+        (name, hits[hits["known"] == name])
+        for name in validation.truth.columns
+        if validation.truth[name].any()
+    ]
     rows = []
     for name, part in [*parts, ("All classes", hits)]:
         row = {"Class": str(name), "Spectra": str(len(part)), "Right": f"{part['right'].mean():.1%}"}
-        if trial.rival is not None:
-            row[f"{trial.rival_name} right"] = f"{part['rival_right'].mean():.1%}"
+        if validation.baseline is not None:
+            row[f"{validation.baseline_name} right"] = f"{part['baseline_right'].mean():.1%}"
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def confusion_table(trial: Trial) -> pd.DataFrame:
+def confusion_table(validation: Validation) -> pd.DataFrame:
     """Return the number of spectra of each known class that got each predicted one, as text."""
-    hits = trial.class_hits
-    classes = trial.truth.columns
+    hits = validation.class_hits
+    classes = validation.truth.columns
     counts = pd.crosstab(hits["known"], hits["predicted"]).reindex(classes, columns=classes, fill_value=0)
     return counts.astype(str).rename_axis("Known \\ predicted").reset_index(allow_duplicates=True)

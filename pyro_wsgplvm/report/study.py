@@ -10,11 +10,11 @@ import pandas as pd
 from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.report import doubts
 from pyro_wsgplvm.report.estimates import UNCERTAIN, has_weights, in_words, likeliest, reasons
-from pyro_wsgplvm.report.scores import Trial
+from pyro_wsgplvm.report.scores import Validation
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CalibrationSet:
     """The N rows that a model is fitted on. The tables are indexed by position, because names may repeat."""
 
     source: str  # the file or folder, for titles
@@ -44,7 +44,7 @@ class Calibration:
         return None if self.class_column else constant_total(self.known[self.labelled].to_numpy())
 
     @property
-    def rival_name(self) -> str:
+    def baseline_name(self) -> str:
         """The method that the model is compared with."""
         return "PLS" if self.class_column is None else "PLS-DA"
 
@@ -57,7 +57,7 @@ class Calibration:
 class Study:
     """A model that was fitted on a calibration, and how well its held-out rows were predicted."""
 
-    data: Calibration
+    data: CalibrationSet
     model: Any
     final: pd.DataFrame  # the model's estimates, for rows that have an unknown or no spectrum
     held_out: pd.DataFrame  # estimates by models that did not see those rows' values, with a part "pls"
@@ -71,10 +71,10 @@ class Study:
         return self.data.known.loc[self.held_out.index]
 
     @cached_property
-    def trial(self) -> Trial:
+    def validation(self) -> Validation:
         """The held-out predictions, beside those of PLS."""
         groups = pd.Series(self.data.groups).loc[self.held_out.index]
-        return Trial(self.truth, self.held_out, groups, self.held_out["pls"], self.data.rival_name)
+        return Validation(self.truth, self.held_out, groups, self.held_out["pls"], self.data.baseline_name)
 
     @cached_property
     def diagnosis(self) -> pd.DataFrame:
@@ -87,7 +87,7 @@ class Study:
     @cached_property
     def doubted_references(self) -> pd.DataFrame:
         """A boolean column for each doubt about a row as a calibration sample, headed by it in words."""
-        found = [doubts.disagreements(self.trial)]
+        found = [doubts.disagreements(self.validation)]
         if self.data.class_column is None:
             found.append(doubts.stray_sums(self.truth))
         if hasattr(self.model, "cross_validation_"):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from pyro_wsgplvm.report.estimates import HIGH_Q, HIGH_T2, LEVEL
-from pyro_wsgplvm.report.scores import CHANCE, Trial, root_mean_square
+from pyro_wsgplvm.report.scores import CHANCE, Validation, root_mean_square
 from pyro_wsgplvm.report.study import Study
 from pyro_wsgplvm.report.wording import figure, joined, named_rows
 from pyro_wsgplvm.tables import counted
@@ -33,34 +33,34 @@ class Verdict(NamedTuple):
 
 def verdicts(study: Study) -> list[Verdict]:
     """Judge a calibration's accuracy, its uncertainty and its samples, in that order."""
-    headline, detail, good = accuracy(study.trial)
+    headline, detail, good = accuracy(study.validation)
     of_accuracy = Verdict(headline, detail + _without_doubted_rows(study), good)
     data = study.data
     of_samples = samples(study.remarks, study.final.index, data.samples, data.row_numbers)
-    return [of_accuracy, uncertainty(study.trial), of_samples]
+    return [of_accuracy, uncertainty(study.validation), of_samples]
 
 
-def accuracy(trial: Trial, expected: pd.DataFrame | None = None) -> Verdict:
-    """Judge the predictions against the trial's rival, or else against what the model's fit promised.
+def accuracy(validation: Validation, expected: pd.DataFrame | None = None) -> Verdict:
+    """Judge the predictions against the validation's baseline, or else against what the model's fit promised.
 
     Args:
-        trial: The predictions and their reference values.
+        validation: The predictions and their reference values.
         expected: For each component, the cross-validated "rmse" and the number of "distinct" samples.
     """
-    if trial.is_classes:
-        return _class_accuracy(trial)
-    scores = trial.weight_scores
+    if validation.is_classes:
+        return _class_accuracy(validation)
+    scores = validation.weight_scores
     findings = [_explained_variation(scores)]
-    if trial.rival is not None:
-        findings.append(_against_rival(scores, trial.rival_name))
+    if validation.baseline is not None:
+        findings.append(_against_baseline(scores, validation.baseline_name))
     else:
         findings += [_against_calibration(scores, expected), _bias(scores)]
     return _combined(findings)
 
 
-def uncertainty(trial: Trial) -> Verdict:
+def uncertainty(validation: Validation) -> Verdict:
     """Judge whether the intervals, or the classes' probabilities, kept their promise."""
-    return _probabilities(trial) if trial.is_classes else _intervals(trial.weight_scores)
+    return _probabilities(validation) if validation.is_classes else _intervals(validation.weight_scores)
 
 
 def samples(remarks: pd.Series, estimated: pd.Index, names: np.ndarray, row_numbers: np.ndarray) -> Verdict:
@@ -115,28 +115,28 @@ def _explained_variation(scores: pd.DataFrame) -> Verdict:
     return _combined(findings)
 
 
-def _against_rival(scores: pd.DataFrame, rival: str) -> Verdict:
+def _against_baseline(scores: pd.DataFrame, baseline: str) -> Verdict:
     """Say who was more accurate. A win must be beyond chance, and large enough to matter."""
-    both = scores[["rmse", "rival_rmse"]]
+    both = scores[["rmse", "baseline_rmse"]]
     ratio = both.max(axis=1) / both.min(axis=1)
     clear = scores["difference_is_clear"] & (ratio > TIED_RATIO)
-    won = scores.index[clear & (scores["rmse"] < scores["rival_rmse"])]
-    lost = scores.index[clear & (scores["rmse"] > scores["rival_rmse"])]
+    won = scores.index[clear & (scores["rmse"] < scores["baseline_rmse"])]
+    lost = scores.index[clear & (scores["rmse"] > scores["baseline_rmse"])]
     tied = scores.index[~clear]
-    rival_as_subject = rival[0].upper() + rival[1:]
+    baseline_as_subject = baseline[0].upper() + baseline[1:]
     if len(won) and len(lost):
         headline = (
-            f"{rival_as_subject} was more accurate for {joined(lost)}, and this model for {joined(won)}."
+            f"{baseline_as_subject} was more accurate for {joined(lost)}, and this model for {joined(won)}."
         )
     elif len(won) or len(lost):
-        opening = f"More accurate than {rival}" if len(won) else f"{rival_as_subject} was more accurate"
+        opening = f"More accurate than {baseline}" if len(won) else f"{baseline_as_subject} was more accurate"
         headline = f"{opening} for {joined(scores.index[clear])}." if len(tied) else f"{opening}."
     elif ratio.max() > NOTABLE_RATIO:
-        headline = f"No clear difference from {rival}."
+        headline = f"No clear difference from {baseline}."
     else:
-        headline = f"About as accurate as {rival}."
+        headline = f"About as accurate as {baseline}."
     pairs = (
-        f"{figure(row.rmse)} for {row.Index} ({rival}: {figure(row.rival_rmse)})"
+        f"{figure(row.rmse)} for {row.Index} ({baseline}: {figure(row.baseline_rmse)})"
         for row in scores.itertuples()
     )
     detail = f"The typical error (RMSE) was {joined(pairs)}, in the units of the table."
@@ -157,7 +157,7 @@ def _against_calibration(scores: pd.DataFrame, expected: pd.DataFrame | None) ->
     )
     detail = f"The typical error (RMSEP) was {joined(pairs)}, in the units of the table."
     ratio = scores["rmse"] / expected["rmse"]
-    clear = stats.f.sf(ratio**2, scores["distinct"], expected["distinct"]) < CHANCE
+    clear = special.fdtrc(scores["distinct"], expected["distinct"], ratio**2) < CHANCE
     larger = ratio > NOTABLE_RATIO
     if (larger & clear).any():
         headline = f"The errors are larger than expected for {joined(ratio.index[larger & clear])}."
@@ -181,12 +181,12 @@ def _bias(scores: pd.DataFrame) -> Verdict:
 
 def _without_doubted_rows(study: Study) -> str:
     """Say what the errors come to without the doubted calibration samples, if that is notably less."""
-    trial = study.trial
-    if trial.is_classes:
+    validation = study.validation
+    if validation.is_classes:
         return ""
-    doubted = study.doubted_references.any(axis=1).loc[trial.truth.index]
-    rest = root_mean_square((trial.estimates["mean"] - trial.truth)[~doubted])
-    rest = rest[NOTABLE_RATIO * rest < trial.weight_scores["rmse"]]
+    doubted = study.doubted_references.any(axis=1).loc[validation.truth.index]
+    rest = root_mean_square((validation.estimates["mean"] - validation.truth)[~doubted])
+    rest = rest[NOTABLE_RATIO * rest < validation.weight_scores["rmse"]]
     if rest.empty:
         return ""
     errors = joined(f"{figure(rmse)} for {name}" for name, rmse in rest.items())
@@ -207,7 +207,7 @@ def _intervals(scores: pd.DataFrame) -> Verdict:
     short = coverage < LEVEL - NEAR_ENOUGH
     # Replicates miss together, so chance is judged on the distinct samples.
     distinct = scores["distinct"]
-    failed = short & (stats.binom.cdf((coverage * distinct).round(), distinct, LEVEL) < CHANCE)
+    failed = short & (special.bdtr((coverage * distinct).round(), distinct, LEVEL) < CHANCE)
     if failed.any():
         each = joined(f"{value:.0%} for {name}" for name, value in coverage[failed].items())
         headline = f"The intervals did not hold for {joined(coverage.index[failed])}."
@@ -222,38 +222,38 @@ def _intervals(scores: pd.DataFrame) -> Verdict:
     return Verdict("The intervals held.", detail, True)
 
 
-def _class_accuracy(trial: Trial) -> Verdict:
-    """Compare the share of right classes with the rival's, and with always naming the commonest."""
-    hits = trial.class_hits
+def _class_accuracy(validation: Validation) -> Verdict:
+    """Compare the share of right classes with the baseline's, and with always naming the commonest."""
+    hits = validation.class_hits
     right = int(hits["right"].sum())
     tally = f"{right} of {len(hits)} spectra ({right / len(hits):.0%}) got the right class"
     findings = []
     class_sizes = hits["known"].value_counts()
     if len(class_sizes) > 1 and right <= class_sizes.max():
         findings.append(Verdict("No better than always naming the commonest class.", "", False))
-    if trial.rival is None:
+    if validation.baseline is None:
         return _combined([*findings, Verdict(f"{tally}.", "", right > len(hits) / 2)])
 
-    rival = trial.rival_name
-    rival_right = int(hits["rival_right"].sum())
-    detail = f"{tally}; with {rival}, {rival_right} ({rival_right / len(hits):.0%})."
-    if not trial.beyond_chance(hits["right"] - hits["rival_right"]):
-        detail += "" if right == rival_right else " The difference could be chance."
-        findings.append(Verdict(f"About as accurate as {rival}.", detail, True))
-    elif right > rival_right:
-        findings.append(Verdict(f"More accurate than {rival}.", detail, True))
+    baseline = validation.baseline_name
+    baseline_right = int(hits["baseline_right"].sum())
+    detail = f"{tally}; with {baseline}, {baseline_right} ({baseline_right / len(hits):.0%})."
+    if not validation.beyond_chance(hits["right"] - hits["baseline_right"]):
+        detail += "" if right == baseline_right else " The difference could be chance."
+        findings.append(Verdict(f"About as accurate as {baseline}.", detail, True))
+    elif right > baseline_right:
+        findings.append(Verdict(f"More accurate than {baseline}.", detail, True))
     else:
-        findings.append(Verdict(f"{rival} was more accurate.", detail, False))
+        findings.append(Verdict(f"{baseline} was more accurate.", detail, False))
     return _combined(findings)
 
 
-def _probabilities(trial: Trial) -> Verdict:
-    hits = trial.class_hits
+def _probabilities(validation: Validation) -> Verdict:
+    hits = validation.class_hits
     claimed = hits["claimed"].mean()
     right = hits["right"].mean()
     detail = f"On average the model was {claimed:.0%} sure of its class, and it was right for {right:.0%}."
     if claimed - right <= NEAR_ENOUGH:
         return Verdict("The probabilities held.", detail, True)
-    if trial.beyond_chance(hits["claimed"] - hits["right"]):
+    if validation.beyond_chance(hits["claimed"] - hits["right"]):
         return Verdict("The probabilities did not hold.", f"{detail} Treat them as too sure.", False)
     return Verdict("The probabilities were somewhat too sure.", f"{detail} The gap could be chance.", False)

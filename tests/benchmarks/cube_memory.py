@@ -7,12 +7,12 @@ has no latents, which makes the run short and changes nothing in how the cube is
 """
 
 import argparse
-import os
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from cold_start import usage_of
 from spectral.io import envi
 
 import pyro_wsgplvm as ws
@@ -30,16 +30,6 @@ def write_cube(header, meat, lines):
     envi.write_envi_header(str(header), layout | numbers | {"wavelength": meat.wavelengths.tolist()})
 
 
-def usage_of(*arguments):
-    """Run the command in a process of its own, with its output discarded."""
-    command = [sys.executable, "-m", "pyro_wsgplvm", *map(str, arguments)]
-    silence = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ, file_actions=silence), 0)
-    if status:
-        raise SystemExit("The command failed.")
-    return usage
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, nargs="+", default=[500, 2000, 6000])
@@ -52,7 +42,8 @@ def main():
         print("pixels      cube (MB)  peak memory (MB)  processor time (s)")
         for lines in sizes:
             write_cube(folder / "cube.hdr", meat, lines)
-            usage = usage_of("predict", folder, folder / "cube.hdr", "--out", folder / "maps.hdr", "--force")
+            files = [folder, folder / "cube.hdr", "--out", folder / "maps.hdr", "--force"]
+            usage = usage_of(sys.executable, "-m", "pyro_wsgplvm", "predict", *files)
             cube = (folder / "cube.img").stat().st_size / 2**20
             seconds = usage.ru_utime + usage.ru_stime
             print(f"{lines * SAMPLES:<10,}  {cube:9.0f}  {usage.ru_maxrss / 1024:16.0f}  {seconds:18.0f}")

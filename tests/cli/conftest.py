@@ -6,14 +6,14 @@ from lab_tables import CHANNELS, NAMES, mixtures, read_csv, saved, succeed
 from small_fits import shifts
 
 import pyro_wsgplvm.report.page
-from pyro_wsgplvm.cli import fitting, rival
+from pyro_wsgplvm.cli import baseline, fitting
 
 
 @pytest.fixture(scope="session", autouse=True)
 def small_pls():
     """Tuning PLS over all its sizes would take longer than the small fits beside it."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rival, "MOST_FACTORS", 4)
+        patch.setattr(baseline, "MOST_FACTORS", 4)
         yield
 
 

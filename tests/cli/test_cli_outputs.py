@@ -98,3 +98,15 @@ def test_force_spares_the_files_in_a_folder_of_scans(tmp_path):
     (tmp_path / "scan.csv").touch()
     with pytest.raises(Refusal, match="lies among the scans"):
         Outputs([tmp_path / "scan.csv"], force=True, inputs=[tmp_path])
+
+
+def test_a_private_file_stays_private_when_it_is_replaced(tmp_path):
+    paths = [tmp_path / name for name in ("model.wsgplvm", "weights.csv")]
+    for path, mode in zip(paths, (0o600, 0o640), strict=True):
+        path.touch()
+        path.chmod(mode)
+    write_new(Outputs(paths, force=True))
+    assert [(path.read_bytes(), path.stat().st_mode & 0o777) for path in paths] == [
+        (b"new", 0o600),
+        (b"new", 0o640),
+    ]

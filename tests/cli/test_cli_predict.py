@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +98,7 @@ def test_the_verdict_of_the_fit_is_repeated(predict, calibrated):
     printed = " ".join(predict(NEW.drop(columns=NAMES))[1].stdout.split())
     headline, error = (
         verdicts(calibrated.study)[0].headline,
-        calibrated.study.trial.weight_scores["rmse"]["fat"],
+        calibrated.study.validation.weight_scores["rmse"]["fat"],
     )
     assert f"The model's verdict: {headline}" in printed
     assert float(re.search(r"(\S+) for fat and", printed.partition("RMSE was")[2])[1]) == pytest.approx(
@@ -207,3 +209,19 @@ def test_resampling_leaves_missing_values_missing(calibrated):
     spectra = np.array([np.where(axis == 899, np.nan, axis), np.nan * axis])
     expected = np.where(np.isin(np.arange(12), [5, 11]), np.nan, np.arange(850, 970, 10))
     np.testing.assert_allclose(align(spectra), [expected, np.nan * expected])
+
+
+def test_predicting_and_scoring_load_no_slow_library(calibrated, tmp_path):
+    arguments = ["predict", calibrated.out, saved(NEW, tmp_path / "t.csv"), "--out", tmp_path / "p.csv"]
+    command = [sys.executable, "-X", "importtime", "-m", "pyro_wsgplvm", *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = set(re.findall(r"\| +([\w.]+)$", result.stderr, re.M))
+    assert "RMSEP" in result.stdout and "pandas" in loaded
+    assert not loaded & {"torch", "pyro", "sklearn", "matplotlib", "jinja2", "joblib"}
+    assert not any(name.startswith(("scipy.stats", "scipy.optimize")) for name in loaded)
+
+
+def test_a_missing_module_is_named(calibrated, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    message = refusal("predict", calibrated.out, saved(NEW, tmp_path / "t.csv"), "--out", tmp_path / "p.xlsx")
+    assert "needs the module openpyxl, which is not installed" in message

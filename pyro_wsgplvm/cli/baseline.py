@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyro_wsgplvm.baselines import PLS, PLSDA
 from pyro_wsgplvm.predict.support import project_to_simplex
-from pyro_wsgplvm.report.study import Calibration
+from pyro_wsgplvm.report.study import CalibrationSet
 from pyro_wsgplvm.tables import counted
 
 MOST_FACTORS = 25  # precise NIR sets, such as corn, still gain beyond the 20 of PLS's default
@@ -23,7 +23,7 @@ class TunedPLS:
         seed: Seeds its own folds.
     """
 
-    def __init__(self, data: Calibration, train: np.ndarray, seed: int) -> None:
+    def __init__(self, data: CalibrationSet, train: np.ndarray, seed: int) -> None:
         self._data = data
         spectra = data.prepared.sort_index(axis=1)  # a derivative needs neighbours side by side
         if spectra.isna().any(axis=None):  # PLS takes no gaps, so each is bridged from its own spectrum

@@ -8,16 +8,16 @@ import pandas as pd
 from sklearn.base import clone
 
 from pyro_wsgplvm.calibration.screening import SuspectRowsWarning
+from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.console import Refusal
-from pyro_wsgplvm.cli.rival import TunedPLS
 from pyro_wsgplvm.folds import assign_folds
 from pyro_wsgplvm.report.estimates import LEVELS, estimate
-from pyro_wsgplvm.report.study import Calibration
+from pyro_wsgplvm.report.study import CalibrationSet
 
 FEWEST_TO_LEARN = 3  # distinct samples: the fewest that the estimators accept
 
 
-def split(data: Calibration, folds: int, seed: int) -> list[np.ndarray]:
+def split(data: CalibrationSet, folds: int, seed: int) -> list[np.ndarray]:
     """Return N booleans for each fold, which mark its rows and their unlabelled replicates."""
     groups = data.groups[data.labelled]
     classes = None if data.class_column is None else data.known[data.labelled].to_numpy().argmax(1)
@@ -28,7 +28,7 @@ def split(data: Calibration, folds: int, seed: int) -> list[np.ndarray]:
     return parts
 
 
-def _check_rest(data: Calibration, rest: np.ndarray) -> None:
+def _check_rest(data: CalibrationSet, rest: np.ndarray) -> None:
     """Refuse a fold that leaves too little to learn from."""
     remedy = (
         "Add samples, or raise --folds. Replicates count as one sample: they are the rows of one "
@@ -46,7 +46,7 @@ def _check_rest(data: Calibration, rest: np.ndarray) -> None:
         )
 
 
-def final_model(template: Any, data: Calibration) -> Any:
+def final_model(template: Any, data: CalibrationSet) -> Any:
     """Fit a copy of an estimator to all the rows."""
     with warnings.catch_warnings():
         # The report names those rows, by their samples and counted from 1.
@@ -54,14 +54,14 @@ def final_model(template: Any, data: Calibration) -> Any:
         return _fitted(template, data, np.ones(len(data.spectra), dtype=bool))
 
 
-def _fitted(template: Any, data: Calibration, rows: np.ndarray) -> Any:
+def _fitted(template: Any, data: CalibrationSet, rows: np.ndarray) -> Any:
     """Fit a copy of an estimator to the rows that N booleans mark."""
     return clone(template).fit(
         data.spectra[rows], data.targets[rows], data.groups[rows], conditions=data.conditions_of(rows)
     )
 
 
-def held_out(model: Any, pls: TunedPLS, data: Calibration, held: np.ndarray) -> pd.DataFrame:
+def held_out(model: Any, pls: TunedPLS, data: CalibrationSet, held: np.ndarray) -> pd.DataFrame:
     """Return the estimates for rows whose values neither method saw, with those of PLS as the part "pls"."""
     test = held & data.labelled
     ours = estimate(model, data.spectra[test], data.conditions_of(test), levels=LEVELS)
@@ -72,7 +72,7 @@ def held_out(model: Any, pls: TunedPLS, data: Calibration, held: np.ndarray) -> 
     return pd.concat(parts, axis=1)
 
 
-def run_fold(template: Any, data: Calibration, held: np.ndarray) -> pd.DataFrame:
+def run_fold(template: Any, data: CalibrationSet, held: np.ndarray) -> pd.DataFrame:
     """Fit both methods without a fold's rows, and return their estimates for those."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they would describe a model that the user never gets

@@ -1,0 +1,68 @@
+"""The report of a calibration."""
+
+from typing import Any
+
+import pandas as pd
+
+from pyro_wsgplvm.report import figures, scores
+from pyro_wsgplvm.report.contents import Report, doubts_table
+from pyro_wsgplvm.report.study import Study
+from pyro_wsgplvm.report.verdicts import verdicts
+
+
+def calibration_report(study: Study) -> Report:
+    """Describe a fit and its held-out predictions."""
+    data = study.data
+    validation = study.validation
+    return Report(
+        title=f"Calibration report: {data.source}",
+        method=study.method,
+        verdicts=verdicts(study),
+        score_tables=_calibration_tables(study),
+        confusion=scores.confusion_table(validation) if validation.is_classes else None,
+        doubts=doubts_table(study.remarks, study.final.index, data.samples, data.row_numbers),
+        sections={
+            "Held-out predictions": [
+                *figures.prediction_panels(validation),
+                *figures.composition_panels(study),
+            ],
+            "Spectra and model": [
+                figures.spectra_panel(data),
+                figures.outlier_panel(study.diagnosis, data.samples),
+                figures.signal_panel(study),
+                *figures.importance_panels(study),
+                *figures.latent_panels(study),
+            ],
+        },
+        settings=study.settings,
+        members=_members_table(study.model),
+    )
+
+
+def _calibration_tables(study: Study) -> list[pd.DataFrame]:
+    if study.validation.is_classes:
+        return [scores.class_table(study.validation)]
+    cells = scores.weight_cells(study.validation).rename(columns={"Baseline RMSE": "PLS RMSE"})
+    cells["PLS chose"] = pd.Series(study.pls_choices)
+    return [
+        cells[["Component", "Spectra", "RMSE", "PLS RMSE", "R2", "95% interval", "Coverage"]],
+        cells[["Component", "Reference range", "Bias", "SEP", "Slope", "RPD", "PLS chose"]],
+    ]
+
+
+def _members_table(model: Any) -> pd.DataFrame:
+    members = model.members_
+    return pd.DataFrame(
+        {
+            "Ensemble weight": members["share"].map("{:.0%}".format),
+            "Latents": [_latents_in_words(posterior) for posterior in model.posteriors_],
+            "Channels": members["smooth"].map({True: "smooth", False: "independent"}),
+            "Components interact": members["tied"].map({True: "yes", False: "no"}),
+        }
+    )
+
+
+def _latents_in_words(posterior: Any) -> str:
+    count = posterior.model.latent_dim
+    unused = count - len(figures.used_latents(posterior))
+    return f"{count} ({unused} unused)" if unused else str(count)
