@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.model.moments import register_moments
     from pyro_wsgplvm.model.wsgplvm import WSGPLVM
     from pyro_wsgplvm.preprocessing import snv, trim
+    from pyro_wsgplvm.selection import select_samples
     from pyro_wsgplvm.signal_prior import SignalPrior
     from pyro_wsgplvm.storage import load
     from pyro_wsgplvm.tables import Table, TableError, read_table
@@ -48,6 +49,7 @@ __all__ = [
     "plots",
     "read_table",
     "register_moments",
+    "select_samples",
     "snv",
     "trim",
 ]
@@ -73,6 +75,7 @@ _HOMES = {
     "load": "storage",
     "read_table": "tables",
     "register_moments": "model.moments",
+    "select_samples": "selection",
     "snv": "preprocessing",
     "trim": "preprocessing",
 }

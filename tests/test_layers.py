@@ -18,7 +18,7 @@ LAYERS = [  # from the bottom up
     {"model"},
     {"inference"},
     {"estimators"},
-    {"baselines", "datasets", "metrics", "storage", "tables"},
+    {"baselines", "datasets", "metrics", "selection", "storage", "tables"},
     {"cli", "plots", "report"},
     {"__init__", "__main__"},
 ]

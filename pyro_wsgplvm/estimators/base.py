@@ -1,7 +1,9 @@
 """The arguments that the regressor and the classifier share, and the checks of what they are fitted to."""
 
+import copy
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -10,7 +12,8 @@ from sklearn.utils import check_random_state
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, whole_number
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.fitted import FittedEstimator
-from pyro_wsgplvm.estimators.learning import FEWEST_ROWS, Settings
+from pyro_wsgplvm.estimators.learning import FEWEST_ROWS, Learned, Settings
+from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows
 from pyro_wsgplvm.folds import user_groups
 
 
@@ -86,3 +89,30 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
     def _groups(X: ArrayLike, groups: ArrayLike | None, rows: int) -> np.ndarray | None:
         """Number the user's groups from 0."""
         return None if groups is None else user_groups(aligned_rows("groups", groups, X), rows)
+
+    def _new_rows(
+        self, X: ArrayLike, values: np.ndarray, groups: ArrayLike | None, conditions: ArrayLike | None
+    ) -> ReferenceRows:
+        """Prepare the rows of an update as the fitted ones were. An empty spectrum loses its n x C values."""
+        state = self.state_
+        source = self._source(X)
+        spectra = state.channels.prepare(source.read(slice(0, len(source))), state.predictor.seen)
+        values = np.where(np.isnan(spectra).all(1, keepdims=True), np.nan, values)
+        logged = self._logged(X, source, conditions)
+        return ReferenceRows(spectra, values, logged, self._groups(X, groups, len(spectra)))
+
+    def _updated(self, learned: Learned, targets: Any, rows: ReferenceRows) -> Self:
+        """Return a copy that has learned anew, from these rows."""
+        old = self.state_
+        if old.adapted:
+            warnings.warn(
+                "This model had been adapted, which an update does not carry over: it learns from the first "
+                "calibration's rows and the new ones. Add the adaptation's samples, or adapt it again.",
+                stacklevel=3,
+            )
+        state = EstimatorState(
+            old.channels, old.condition_names, learned.predictor, targets, rows, learned.posteriors
+        )
+        newer = copy.copy(self)
+        newer.adopt_state(state, copy.deepcopy(self.notes_))
+        return newer

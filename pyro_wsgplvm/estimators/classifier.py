@@ -1,6 +1,7 @@
 """Predict the class of spectra, with calibrated probabilities."""
 
 import warnings
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,8 +13,9 @@ from sklearn.utils.validation import column_or_1d
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, column_names
 from pyro_wsgplvm.estimators.base import CalibratedEstimator
 from pyro_wsgplvm.estimators.classification import FittedClassifier
-from pyro_wsgplvm.estimators.learning import learn_classes
+from pyro_wsgplvm.estimators.learning import Learned, learn_classes
 from pyro_wsgplvm.estimators.state import Classes, EstimatorState, ReferenceRows
+from pyro_wsgplvm.estimators.updating import by_spectrum, joined
 
 FEWEST_OF_A_CLASS = 3  # with fewer, a fold leaves one row to describe the class
 
@@ -76,22 +78,54 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         """
         channels, spectra, logged = self._prepare(X, y, conditions)
         classes, indicators = _one_hot(aligned_rows("y", y, X), spectra)
-        counts = np.nansum(indicators, 0)
-        if counts.min() < FEWEST_OF_A_CLASS:
-            rarest = classes.tolist()[counts.argmin()]
-            warnings.warn(
-                f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
-                stacklevel=2,
-            )
         rows = ReferenceRows(spectra, indicators, logged, self._groups(X, groups, len(spectra)))
-        learned = learn_classes(rows, self._settings())
-        targets = Classes(classes, np.log(counts / counts.sum()))
+        learned, targets = self._learn(rows, classes)
         condition_names = column_names(conditions, logged.shape[1])
         state = EstimatorState(
             channels, condition_names, learned.predictor, targets, rows, learned.posteriors
         )
         self.adopt_state(state, notes={})
         return self
+
+    def update(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        conditions: ArrayLike | None = None,
+    ) -> Self:
+        """Return a new estimator, fitted with these settings to the old rows and to new ones. This one stays.
+
+        ``y`` has a label for each new spectrum, and may bring new classes. The rest is as for the regressor.
+        """
+        labels = _labels(aligned_rows("y", y, X), len(self._source(X)))
+        self._check_kind(labels[~pd.isna(labels)])
+        new = self._new_rows(X, np.zeros((len(labels), 0)), groups, conditions)
+        old = self.state_.rows
+        old_labels = self.classes_.astype(object)[old.values.argmax(1)]
+        old_labels[np.isnan(old.values[:, 0])] = None
+        everything = [*old_labels.tolist(), *labels.tolist()]
+        classes, indicators = _one_hot(everything, np.vstack([old.spectra, new.spectra]))
+        before, after = np.split(indicators, [len(old.spectra)])
+        rows = joined(replace(old, values=before), replace(new, values=after), by_spectrum)
+        return self._updated(*self._learn(rows, classes), rows)
+
+    def _learn(self, rows: ReferenceRows, classes: np.ndarray) -> tuple[Learned, Classes]:
+        """Learn these classes from prepared rows."""
+        counts = np.nansum(rows.values, 0)
+        if counts.min() < FEWEST_OF_A_CLASS:
+            rarest = classes.tolist()[counts.argmin()]
+            warnings.warn(
+                f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
+                stacklevel=3,
+            )
+        return learn_classes(rows, self._settings()), Classes(classes, np.log(counts / counts.sum()))
+
+    def _check_kind(self, labels: np.ndarray) -> None:
+        """Refuse text for classes that are numbers, and numbers for classes that are text."""
+        if len(labels) and isinstance(labels[0], str) != isinstance(self.classes_[0], str):
+            raise ValueError(f"y has labels such as {labels[0]!r}, but the classes are {self.classes_}.")
 
     def score(
         self,
@@ -108,11 +142,7 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         if not known.any():
             warnings.warn("None of these rows has a label, so the accuracy is undefined.", stacklevel=2)
             return np.nan
-        is_text = [isinstance(labels[0], str) for labels in (truth[known], self.classes_)]
-        if is_text[0] != is_text[1]:
-            raise ValueError(
-                f"y has labels such as {truth[known][0]!r}, but the classes are {self.classes_}."
-            )
+        self._check_kind(truth[known])
         importance = np.ones(len(truth))
         if sample_weight is not None:
             importance = np.asarray(aligned_rows("sample_weight", sample_weight, X))

@@ -1,18 +1,21 @@
 """What a fitted regressor does with new spectra. Only priors and the pure signals import torch."""
 
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, probability
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, probability
+from pyro_wsgplvm.estimators import merit
 from pyro_wsgplvm.estimators.fitted import FittedEstimator
 from pyro_wsgplvm.estimators.state import Targets
-from pyro_wsgplvm.folds import shared_by_replicates
+from pyro_wsgplvm.folds import replicate_groups, shared_by_replicates
 from pyro_wsgplvm.predict.errors import WeightErrors
 from pyro_wsgplvm.predict.importance import wavelength_importance
 from pyro_wsgplvm.predict.results import Estimate, MixturePrediction
+from pyro_wsgplvm.predict.specifications import probability_within
 
 if TYPE_CHECKING:
     from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
@@ -168,6 +171,107 @@ class FittedRegressor(FittedEstimator):
                 stacklevel=3,
             )
         return level
+
+    def probability_within(
+        self,
+        X: ArrayLike,
+        low: Any = None,
+        high: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Return the probability that each value lies within its limits, shaped like ``predict``'s result.
+
+        It is the inverse of ``predict_interval``: the ends of a 95% interval give 0.95. What an interval
+        loses by being cut to the possible values counts as lying at that bound. Check ``diagnose`` too, since
+        an outlier's probability is no better than its interval.
+
+        Args:
+            X: The spectra.
+            low: The lower limits, in y's units: one number, one for each component, a mapping from some of
+                the components' names, or one for each prediction. None or NaN is no limit.
+            high: The upper limits, likewise.
+            weights: As for ``predict``.
+            conditions: As for ``predict``.
+            groups: As for ``predict``.
+        """
+        _, estimate = self._estimate(X, conditions, weights, groups)
+        low = self._limits("low", low, estimate.mean.shape, -np.inf)
+        high = self._limits("high", high, estimate.mean.shape, np.inf)
+        if (reverse := low > high).any():
+            raise ValueError(
+                f"low is {low[reverse][0]:g}, which is above high, {high[reverse][0]:g}. Swap them."
+            )
+        labels = self._targets.labels
+        impossible = (high < labels.lowest) | (low > labels.highest)
+        low = np.where(low <= labels.lowest, -np.inf, low)
+        high = np.where(high >= labels.highest, np.inf, high)
+        within = probability_within(estimate.mean, estimate.std, self._errors.width, low, high)
+        return within * ~impossible
+
+    def _limits(self, name: str, limits: Any, shape: tuple[int, ...], default: float) -> np.ndarray:
+        """Return a limit for each prediction, with the ``default`` where there is none."""
+        names = self.components_
+        if isinstance(limits, pd.Series) and not self._targets.is_vector:
+            limits = limits.to_dict()
+        if isinstance(limits, Mapping):
+            if unknown := [key for key in limits if key not in names]:
+                raise ValueError(f"{name} names {unknown[0]!r}, but the components are {names}.")
+            limits = [limits.get(key) for key in names]
+        values = np.asarray(aligned_columns(name, limits, names), dtype=float)
+        try:
+            return np.broadcast_to(np.where(np.isnan(values), default, values), shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {values.shape}. Give one number, one for each of the {len(names)} "
+                f"components, or {shape}."
+            ) from None
+
+    def figures_of_merit(
+        self,
+        X: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        conditions: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Return a line for each component, in y's units: from the cross-validation, or from new samples.
+
+        - ``samples``: how many distinct ones were scored. Rows that the fit left out are not.
+        - ``RMSECV`` and ``SECV``, or on new samples ``RMSEP`` and ``SEP``: the errors' root mean square and
+          their standard deviation. An error is predicted minus known.
+        - ``bias``, and the ``slope`` of predicted against known. ``bias_p`` and ``slope_p`` are the p-values
+          of their t-tests against 0 and 1.
+        - ``RPD``, the known values' standard deviation over SECV or SEP, and ``R2``.
+        - ``sensitivity``: the preprocessed signal for each unit, 1 over the regression vector's length.
+        - ``decision_limit``: 5% of the blanks are predicted above it. ``LOD``: the amount that is predicted
+          above it 95% of the time. ``LOQ``: the amount that moves a prediction by ten standard deviations of
+          a blank. They are extrapolations unless some samples hold about that little.
+
+        Args:
+            X: n x M spectra that the model has not learned from.
+            y: Their reference values, laid out like the fitted ones, NaN where unknown.
+            groups: n labels that mark replicates. By default, rows of the same composition are replicates.
+            conditions: Any logged conditions, NaN elsewhere.
+        """
+        state = self.state_
+        labels = self._targets.labels
+        if X is None and y is None and groups is None and conditions is None:
+            scored = merit.of_cross_validation(state)
+            names = {"rmse": "RMSECV", "sep": "SECV"}
+        elif X is None or y is None:
+            raise ValueError("Give both X and y of new samples, or nothing for the cross-validated figures.")
+        else:
+            source = self._source(X)
+            known = source.per_row("y", aligned_rows("y", y, X), self._targets.names)
+            replicates = source.groups(aligned_rows("groups", groups, X))
+            predicted = labels.in_units(self._predict(X, source, conditions).weights)
+            replicates = replicate_groups(known) if replicates is None else replicates
+            scored = merit.Scored(predicted, known, replicates, np.ones(known.shape[1]))
+            names = {"rmse": "RMSEP", "sep": "SEP"}
+        return merit.table(state, scored).rename(columns=names | {"rpd": "RPD", "r2": "R2"})
 
     def diagnose(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> pd.DataFrame:
         """Return a line for each spectrum, or for each pixel in reading order.

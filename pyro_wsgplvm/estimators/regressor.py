@@ -3,10 +3,9 @@
 import copy
 import warnings
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
@@ -14,9 +13,10 @@ from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_mat
 from pyro_wsgplvm.calibration.adaptation import adapted
 from pyro_wsgplvm.estimators.base import CalibratedEstimator
 from pyro_wsgplvm.estimators.labels import Labels
-from pyro_wsgplvm.estimators.learning import learn_values
+from pyro_wsgplvm.estimators.learning import Learned, learn_values
 from pyro_wsgplvm.estimators.regression import FittedRegressor
 from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows, Targets
+from pyro_wsgplvm.estimators.updating import by_composition, joined, row_names
 from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.predict.results import Known
 
@@ -69,21 +69,53 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         channels, spectra, logged = self._prepare(X, y, conditions)
         values = as_matrix("y", aligned_rows("y", y, X), rows=len(spectra), column_ok=True)
         values[np.isnan(spectra).all(1)] = np.nan
+        rows = ReferenceRows(spectra, values, logged, self._groups(X, groups, len(spectra)))
         names = column_names(y, values.shape[1])
-        labels = Labels.of(values, names)
-        rows = ReferenceRows(
-            spectra, labels.with_remainders(values), logged, self._groups(X, groups, len(spectra))
-        )
-        learned = learn_values(rows, labels, self._settings())
-        learned.screened.warn(list(X.index if isinstance(X, pd.DataFrame) else range(len(spectra))), 2)
-
-        targets = Targets(names, np.asarray(y).ndim == 1, labels, learned.cross_validation)
+        learned, targets, rows = self._learn(rows, names, np.asarray(y).ndim == 1, row_names(X))
         condition_names = column_names(conditions, logged.shape[1])
         state = EstimatorState(
             channels, condition_names, learned.predictor, targets, rows, learned.posteriors
         )
         self.adopt_state(state, notes={})
         return self
+
+    def update(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        conditions: ArrayLike | None = None,
+    ) -> Self:
+        """Return a new estimator, fitted with these settings to the old rows and to new ones. This one stays.
+
+        All rows are screened again, as by ``fit``. In ``cross_validation_`` the new ones follow the old. An
+        adaptation is not carried over, and a warning says so: give its samples here too, or adapt the result.
+
+        Args:
+            X: n x M new spectra, in the form that ``predict`` takes.
+            y: Their reference values, in the units and columns of the first y, NaN where unknown.
+            groups: n labels that mark replicates among the new rows.
+            conditions: Any logged conditions, NaN elsewhere.
+        """
+        old = self._targets
+        source = self._source(X)
+        values = source.per_row("y", aligned_rows("y", y, X), old.names).copy()
+        old.labels.check_known(values, "y")
+        new = self._new_rows(X, old.labels.with_remainders(values), groups, conditions)
+        earlier = self.state_.rows
+        rows = joined(earlier, new, by_composition)
+        return self._updated(*self._learn(rows, old.names, old.is_vector, row_names(X, len(earlier.spectra))))
+
+    def _learn(
+        self, rows: ReferenceRows, names: list[Any], is_vector: bool, samples: list[Any]
+    ) -> tuple[Learned, Targets, ReferenceRows]:
+        """Learn the components of these names from prepared rows. ``samples`` names the rows in a warning."""
+        labels = Labels.of(rows.values, names)
+        rows = replace(rows, values=labels.with_remainders(rows.values))
+        learned = learn_values(rows, labels, self._settings())
+        learned.screened.warn(samples, 3)
+        return learned, Targets(names, is_vector, labels, learned.cross_validation), rows
 
     def adapt(
         self,
@@ -120,7 +152,7 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         logged = self._logged(spectra, source, conditions)
         predictor = adapted(state.predictor, prepared, Known(weights, logged), replicates)
         moved = copy.copy(self)
-        moved.adopt_state(replace(state, predictor=predictor), copy.deepcopy(self.notes_))
+        moved.adopt_state(replace(state, predictor=predictor, adapted=True), copy.deepcopy(self.notes_))
         return moved
 
     def score(

@@ -70,3 +70,4 @@ class EstimatorState(Generic[AnyPredictor, AnyTargets]):
     targets: AnyTargets
     rows: ReferenceRows
     posteriors: list[LazyPosterior]  # one for each of the predictor's members
+    adapted: bool = False  # whether the predictor has since been moved by other rows than these

@@ -23,7 +23,7 @@ _OPTIONS = (
     "wavelengths", "wavelength_range", "absorbance", "snv", "smooth", "latent_dims", "max_steps", "n_jobs",
     "random_state", "progress",
 )  # fmt: skip
-_PARTS = ("channels", "condition_names", "predictor", "targets", "rows")
+_PARTS = ("channels", "condition_names", "predictor", "targets", "rows", "adapted")
 
 
 def pack(estimator: Any) -> Tree:

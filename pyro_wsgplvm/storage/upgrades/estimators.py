@@ -5,6 +5,7 @@ import numpy as np
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import Classes, ReferenceRows, Targets
+from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.storage import records
 from pyro_wsgplvm.storage.trees import Tree
 from pyro_wsgplvm.storage.upgrades import estimators_1, posteriors
@@ -37,6 +38,8 @@ def _as_version_3(tree: Tree) -> Tree:
         "predictor": records.pack(predictor),
         "targets": records.pack(targets),
         "rows": records.pack(_rows(tree["posteriors"], targets, num_logged)),
+        # These versions did not say so, but only an adapted model has a bias.
+        "adapted": isinstance(predictor, MixturePredictor) and bool(predictor.errors.bias.any()),
         "posteriors": [posteriors.upgraded(posterior, 2) for posterior in tree["posteriors"]],
     }
 
