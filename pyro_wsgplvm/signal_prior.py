@@ -69,6 +69,16 @@ class SignalPrior:
             return np.zeros(0)
         return self.std * np.abs(np.asarray(self.mean)).max(1)
 
+    def misfits(self, signals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the chi-square of C x M signals against the library at its best brightness: C.
+
+        ``variances`` are the signals' own. The result is NaN for a component without a library spectrum.
+        """
+        library = np.asarray(self.mean)
+        brightness = ((signals * library).sum(1) / np.square(library).sum(1)).clip(0)[:, None]
+        allowed = variances + np.square(brightness * self.absolute_std[:, None])
+        return (np.square(signals - brightness * library) / allowed).sum(1)
+
     def matched(self, components: list[Any], channels: list[Any]) -> "SignalPrior":
         """Return this prior with ``mean`` as a C x M array in the data's order, or say why it does not fit.
 

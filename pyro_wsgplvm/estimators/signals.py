@@ -7,18 +7,21 @@ import numpy as np
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import EstimatorState
 from pyro_wsgplvm.inference import summaries
+from pyro_wsgplvm.inference.posterior import Posterior
+from pyro_wsgplvm.inference.signals import AverageSignals
 from pyro_wsgplvm.model.frozen import FrozenModel
 
 
-def _slopes(model: FrozenModel, weights: np.ndarray, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+def _slopes(posterior: Posterior, model: FrozenModel, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
     """Return the change for each unit of each amount, across a standard deviation either side of the mean."""
     count = len(labels.unit)
+    weights = posterior.weights
     spread = weights.std(0)[:count, None]
     steps = spread * np.eye(count, count + 1)
-    high, high_variance = summaries.average_spectra(model, weights.mean(0) + steps)
-    low, low_variance = summaries.average_spectra(model, weights.mean(0) - steps)
+    ends = weights.mean(0) + np.vstack([steps, -steps])
+    mean, variance = AverageSignals(posterior.state, ends, model).moments()
     run = 2 * spread * labels.unit[:, None]
-    return (high - low) / run, (high_variance + low_variance) / run**2
+    return (mean[:count] - mean[count:]) / run, (variance[:count] + variance[count:]) / run**2
 
 
 def of_components(state: EstimatorState) -> tuple[np.ndarray, np.ndarray]:
@@ -43,9 +46,12 @@ def of_components(state: EstimatorState) -> tuple[np.ndarray, np.ndarray]:
         summaries.warn_of_dependence(dependence[trusted[0]])
 
     if labels.total is None:
-        parts = [_slopes(models[number], posteriors[number].weights, labels) for number in trusted]
+        parts = [_slopes(posteriors[number], models[number], labels) for number in trusted]
     else:
-        parts = [summaries.average_spectra(models[number], np.eye(len(labels.unit))) for number in trusted]
+        pure = np.eye(len(labels.unit))
+        parts = [
+            AverageSignals(posteriors[number].state, pure, models[number]).moments() for number in trusted
+        ]
     means, variances = map(np.stack, zip(*parts, strict=True))
     shares = [members[number].ensemble_weights.mean() for number in trusted]
     mean = np.average(means, 0, shares)

@@ -187,7 +187,7 @@ def _kronecker_optimum_with_gaps(process: Process, statistics: Statistics, gaps:
         left = left.detach()
         precisions = _observed_curvature(gaps, left) / noise_variance
         covariances = basis.posterior_covariances(precisions)
-        loc = _conjugate_gradients(
+        loc = conjugate_gradients(
             multiply=lambda u: u + curvature_times(process, statistics, u) / noise_variance,
             precondition=lambda residual: left @ covariances(left.T @ residual),
             target=statistics.projection / noise_variance,
@@ -229,20 +229,31 @@ def curvature_times(process: Process, statistics: Statistics, u: Tensor) -> Tens
     return process.project(statistics.gram @ basis.scale_by_noise(process.expand(u)))
 
 
-def _conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
+def conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    target: Tensor,
+    *,
+    tolerance: float | None = None,
+    most_steps: int = MOST_SOLVER_STEPS,
 ) -> Tensor:
-    """Solve multiply(x) = target, where ``precondition`` is close to the inverse of ``multiply``."""
+    """Solve multiply(x) = target, where ``precondition`` is close to the inverse of ``multiply``.
+
+    It stops when the squared residual is ``tolerance`` times the first, by default at the dtype's
+    precision, or on meeting a direction without positive curvature.
+    """
     solution = torch.zeros_like(target)
     residual = target
     direction = precondition(residual)
     gain = (residual * direction).sum()
-    enough = SOLVER_TOLERANCE * torch.finfo(gain.dtype).eps * gain
-    for _ in range(MOST_SOLVER_STEPS):
+    enough = (tolerance or SOLVER_TOLERANCE * torch.finfo(gain.dtype).eps) * gain
+    for _ in range(most_steps):
         if not gain > enough:
             break
         change = multiply(direction)
         step = gain / (direction * change).sum()
+        if not step > 0:
+            break
         solution = solution + step * direction
         residual = residual - step * change
         preconditioned = precondition(residual)

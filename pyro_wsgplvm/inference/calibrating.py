@@ -56,6 +56,8 @@ class Plan(NamedTuple):
 
 def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
     """Divide the labelled rows into groups and screen them, or raise ``CannotCalibrate``."""
+    if not model.has_labels:
+        raise CannotCalibrate("some component has no label that says more than the weight prior does")
     spectra = to_array(model.spectra)
     weights = to_array(model.weights)
     with isolated():

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from pyro_wsgplvm.inference import arviz_bridge
+from pyro_wsgplvm.inference.signals import AverageSignals
 from pyro_wsgplvm.inference.state import Draws, FitState
 from pyro_wsgplvm.memory import require_memory
-from pyro_wsgplvm.model.handlers.effects import latent_sites
+from pyro_wsgplvm.model.handlers.effects import latent_sites, seeded
 from pyro_wsgplvm.model.likelihood import Spectra
+from pyro_wsgplvm.model.variational.extras import trace_further_sites
 from pyro_wsgplvm.model.variational.inducing import InducingNormal
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
@@ -62,6 +63,8 @@ class Export:
                 )
             posterior = self._posterior()
             groups = {"posterior": posterior, **self._fitted_spectra(posterior, wanted)}
+            if "pure_signals" not in self._sites:  # a user's site keeps its name
+                posterior["pure_signals"] = self._pure_signals(posterior)
             prior = self._prior() if wanted.prior or wanted.prior_predictive else {}
             if wanted.prior:
                 groups["prior"] = prior
@@ -71,12 +74,14 @@ class Export:
         arrays = {group: self._in_users_units(draws) for group, draws in groups.items()}
         labels = self._labels() | dict(coords)
         own = {site: ["sample_id", last] for site, last in LAST_DIMENSION.items()}
+        own["pure_signals"] = ["component", "wavelength"]
         own |= {name: _dimensions(site, labels) for name, site in self._sites.items()}
         return arviz_bridge.from_draws(arrays, labels, own | dict(dims))
 
     def _require_room(self, wanted: Groups) -> None:
         rows, channels = self._model.spectra.shape
         unknowns = self.state.values.size + sum(site["value"].numel() for site in self._sites.values())
+        unknowns += self._model.weights.shape[1] * channels
         spectra = wanted.prior_predictive + wanted.posterior_predictive
         require_memory(
             COPIES * self.count * ((1 + wanted.prior) * unknowns + rows + spectra * rows * channels),
@@ -84,27 +89,31 @@ class Export:
             "Ask for fewer draws" + (", or pass posterior_predictive=False." if spectra else "."),
         )
 
-    def _run_priors(self) -> dict[str, Any]:
-        self._model.signals.hyperparameters()
-        return self._model.priors()
-
     @cached_property
     def _sites(self) -> dict[str, Any]:
-        """The priors' own, with those that record a ``pyro.deterministic``."""
-        trace = poutine.trace(self._run_priors).get_trace()
+        """Those that the user added, with those that record a ``pyro.deterministic``."""
+        trace = trace_further_sites(self._model)
         recorded = {n: site for n, site in trace.nodes.items() if site.get("infer", {}).get("_deterministic")}
         return latent_sites(trace) | recorded
 
     def _posterior(self) -> Draws:
         cut = self.state.cut
         hierarchy = {} if cut is None else cut.site_draws(self.count)
+        guide = self.state.guide
+        rows = self.state.draw_rows(self.count, self.seed)
         draws = []
         for number in range(self.count if self._sites else 0):
-            values = self.state.guide.extras() | {name: own[number] for name, own in hierarchy.items()}
-            draws.append(
-                self._site_values(poutine.trace(poutine.condition(self._run_priors, values)).get_trace())
-            )
-        return self.state.draw_rows(self.count, self.seed) | _stacked(draws)
+            values = guide.extras.draw() | {name: own[number] for name, own in hierarchy.items()}
+            if self._model.has_exact_weights:
+                rows["r"][number] = guide.lawful_weights(values)
+            values |= {site: own[number] for site, own in rows.items()}
+            draws.append(self._site_values(trace_further_sites(self._model, values)))
+        return rows | _stacked(draws)
+
+    def _pure_signals(self, posterior: Draws) -> Tensor:
+        signals = AverageSignals(self.state, np.eye(self._model.weights.shape[1]))
+        with seeded(self.seed + 2):  # so that they do not depend on which other groups are drawn
+            return torch.from_numpy(signals.draw(self.count, posterior))
 
     def _prior(self) -> Draws:
         def rows(priors: dict[str, Any], *shape: int) -> Draws:
@@ -113,8 +122,8 @@ class Export:
             }
 
         if not self._sites:
-            return rows(self._run_priors(), self.count)
-        traces = (poutine.trace(self._run_priors).get_trace() for _ in range(self.count))
+            return rows(self._model.priors(), self.count)
+        traces = (trace_further_sites(self._model) for _ in range(self.count))
         return _stacked(
             [rows(trace.nodes["_RETURN"]["value"]) | self._site_values(trace) for trace in traces]
         )
@@ -139,8 +148,11 @@ class Export:
         for number in range(self.count if wanted.posterior_predictive or wanted.log_likelihood else 0):
             process = self._process(draws, number)
             q = self.state.frozen.inducing
-            if process is not self.state.frozen.process and guide.collapsed:
-                q = guide.optimal_inducing(process, self.state.fitted_rows)
+            if guide.collapsed and (
+                process is not self.state.frozen.process or self._model.has_exact_weights
+            ):
+                sites = {site.name: draws[site.name][number] for site in guide.extras.sites}
+                q = guide.optimal_inducing(process, self.state.fitted_rows, sites)
             u = InducingNormal(q, process.inducing_shape).sample()
             spectra = Spectra(process, u, draws["r"][number], inputs[number], observed.shape[:1])
             scores[number] = spectra.log_prob(observed)

@@ -16,13 +16,15 @@ from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import ArrayLike, to_array, whole_number
 from pyro_wsgplvm.inference.calibrating import CannotCalibrate, Plan, calibrated_state, plan_calibration
-from pyro_wsgplvm.inference.optimisation.calibrated import fit_labelled_rows
 from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES
+from pyro_wsgplvm.inference.optimisation.procedures import PROCEDURES, fit_labelled_rows
 from pyro_wsgplvm.inference.optimisation.run import Run
+from pyro_wsgplvm.inference.optimisation.site_spreads import can_find_spreads, widen_site_spreads
 from pyro_wsgplvm.inference.optimisation.starts import working_copy
+from pyro_wsgplvm.inference.optimisation.unlabelled import fit_without_labels
 from pyro_wsgplvm.inference.posterior import Posterior
-from pyro_wsgplvm.inference.state import FitState
+from pyro_wsgplvm.inference.signals import library_conflict
+from pyro_wsgplvm.inference.state import FitState, marginal_moments
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_parameters
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
@@ -68,7 +70,9 @@ class _Job:
             # With one component the latents are the whole result. Mixtures' weights gain nothing by it.
             run.prune = restart == 0 and guide.model.weights.shape[1] == 1
             try:
-                if self.procedure == "calibrated":
+                if not guide.model.has_labels and self.procedure != "paper":
+                    fit_without_labels(run, restart)
+                elif self.procedure == "calibrated":
                     fit_labelled_rows(run, restart, self.rows)
                 else:
                     PROCEDURES[self.procedure](run, restart)
@@ -108,7 +112,9 @@ def fit(
         procedure: "calibrated" fits the labelled rows alone, and then does what ``Posterior.calibrate``
             does. With too few of them for folds, it warns and becomes "staged". That fits the labelled
             rows, solves each other row from its nearest labelled ones, and then fits everything jointly.
-            "paper" is the three stages of Odgers et al., with noise annealing.
+            "paper" is the three stages of Odgers et al., with noise annealing. A model without labels has
+            nothing to calibrate with, so the first two both fit all its rows jointly. The sites of its
+            priors, such as rates, then get a joint posterior that allows for correlated residuals.
         max_steps: The most L-BFGS steps of the last stage.
         tolerance: A stage ends when a step gains fewer nats than this for each entry of the spectra.
         n_jobs: Restarts to run at once, through joblib.
@@ -124,6 +130,8 @@ def fit(
         raise ValueError(
             f"procedure is {procedure!r}. Choose one of {', '.join(map(repr, PROCEDURE_NAMES))}."
         )
+    if groups is not None and not model.has_labels:
+        raise ValueError("groups would have no effect, because a model without labels has no folds.")
     if groups is not None and procedure != "calibrated":
         raise ValueError(f"groups would have no effect, because the procedure {procedure!r} makes no folds.")
     if not tolerance >= 0:
@@ -158,13 +166,18 @@ def fit(
         best = replace(best, restart_distance=distance)
     if plan is not None:
         best = calibrated_state(best, plan)
+    if not model.has_labels and can_find_spreads(best.guide):
+        best = _with_joint_sites(best)
+    for doubt in (best.guide.model.doubt, library_conflict(best)):
+        if doubt is not None:
+            warnings.warn(doubt, stacklevel=2)
     return Posterior.from_state(best, _history(finished), summary)
 
 
 def _plan_or_warn(model: WSGPLVM, groups: ArrayLike | None) -> Plan | None:
     """Return the plan of a calibrated fit, or None if only the joint fit is possible."""
     is_plain_gplvm = model.weights.shape[1] == 1 and bool((model.weights == 1).all())
-    if is_plain_gplvm:  # it has no weights to calibrate
+    if is_plain_gplvm or not model.has_labels:  # it has no weights to calibrate, or none to do it with
         return None
     try:
         if type(model).forward is not WSGPLVM.forward:
@@ -179,6 +192,15 @@ def _plan_or_warn(model: WSGPLVM, groups: ArrayLike | None) -> Plan | None:
         return None
     plan.screened.warn(model.names.samples, stacklevel=3)
     return plan
+
+
+def _with_joint_sites(state: FitState) -> FitState:
+    """Give the priors' own sites their joint covariance, and the rows the spreads that follow from it."""
+    with state.running():
+        widen_site_spreads(state.guide)
+        with torch.no_grad():
+            moments = marginal_moments(state.guide, state.frozen.process, state.frozen.inducing)
+    return replace(state, moments=moments)
 
 
 def _show(bar: tqdm, stage: str, bound: float) -> None:

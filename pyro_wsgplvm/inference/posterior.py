@@ -19,6 +19,7 @@ from pyro_wsgplvm.inference.calibrating import CannotCalibrate, calibrated_state
 from pyro_wsgplvm.inference.export import Export, Groups
 from pyro_wsgplvm.inference.new_rows import NewRows, Problem
 from pyro_wsgplvm.inference.priors.likelihood import SpectraLikelihood
+from pyro_wsgplvm.inference.signals import AverageSignals
 from pyro_wsgplvm.inference.state import FitState
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.borrowed import load_modules
@@ -209,17 +210,30 @@ class Posterior:
 
         Args:
             latents: One point (A) gives C x M arrays, and n x A gives n x C x M. Without latents or
-                conditions, the signals are averaged over the rows.
+                conditions, the signals are averaged over the rows. What follows the composition in the
+                latents and the residuals is then carried out to the pure components, with its doubt.
             wavelengths: Where to evaluate them, by default at the data's. Not for independent channels.
             conditions: K, or n x K, in their own units. By default their means, as for the latents.
         """
         if latents is None and conditions is None:
             summaries.warn_of_dependence(self.latent_dependence)
-            return summaries.average_spectra(
-                self.state.frozen, np.eye(self.model.weights.shape[1]), wavelengths
-            )
+            return self._pure.moments(wavelengths)
         inputs = summaries.free_inputs(self.model, latents, conditions)
         return summaries.pure_signals(self.state.frozen, inputs, wavelengths)
+
+    def sample_pure_signals(self, draws: int = 400, *, seed: int = 0) -> np.ndarray:
+        """Joint draws (draws x C x M) of the signals that ``pure_signals()`` summarises.
+
+        They keep the correlation between channels and between components, so any function of them, such
+        as a peak's area, has an interval. Under a nonnegative prior they are cut off at zero.
+        """
+        draws = whole_number("draws", draws, 1)
+        with self.state.running(whole_number("seed", seed, 0)):
+            return self._pure.draw(draws)
+
+    @cached_property
+    def _pure(self) -> AverageSignals:
+        return AverageSignals(self.state, np.eye(self.model.weights.shape[1]))
 
     def reconstruct(self, rows: ArrayLike | None = None) -> np.ndarray:
         """The fitted spectra of all rows (N x M) or of some, at the means of their weights and latents."""
@@ -312,7 +326,8 @@ class Posterior:
     ) -> Any:
         """Independent draws, as one chain: an ``InferenceData`` in ArviZ 0.23, a ``DataTree`` in 1.x.
 
-        The variables are the sites ``r``, ``h``, ``conditions`` and ``y``, and those of the priors.
+        The variables are the sites ``r``, ``h``, ``conditions`` and ``y``, those of the priors, and
+        ``pure_signals`` as from ``sample_pure_signals``.
 
         Args:
             draws: How many.

@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
+from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.calibration.results import CrossValidation
 from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.inducing import InducingPosterior
+from pyro_wsgplvm.gp.nonnegative import constrained
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.gp.statistics import RowMoments
-from pyro_wsgplvm.inference.optimisation.objective import bound_of
+from pyro_wsgplvm.inference.optimisation.objective import NOISY_REPEATS, bound_of
 from pyro_wsgplvm.inference.priors.cut import CutPosterior, CutRows
 from pyro_wsgplvm.model.bound.row_moments import row_moments
+from pyro_wsgplvm.model.bound.traces import CannotCollapse
 from pyro_wsgplvm.model.frozen import FrozenModel, anchors_of, fitted_process
 from pyro_wsgplvm.model.guide import SUMMARY_DRAWS, WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_parameters
+from pyro_wsgplvm.model.variational.extras import trace_further_sites
 from pyro_wsgplvm.model.variational.marginals import marginal_distributions
 from pyro_wsgplvm.model.variational.pinned import Pinned
 from pyro_wsgplvm.parallel import exclusive
@@ -45,6 +49,7 @@ class FitState:
     cross_validation: CrossValidation | None = None
     cut_rows: CutRows | None = None  # the unknown rows of a calibrated fit, if it has any
     widens_gaps: bool = True  # rows with gaps report marginal spreads; those of version 1 files did not
+    allows_discrepancy: bool = True  # see ``AverageSignals``; the signals of version 1 and 2 files do not
 
     @classmethod
     def of(cls, guide: WSGPLVMGuide, rows: Tensor | None = None) -> "FitState":
@@ -53,14 +58,12 @@ class FitState:
         with running(guide, store), torch.no_grad():
             process = fitted_process(guide)
             learned = guide.inducing
-            guide.inducing = None
-            elbo = bound_of(guide, rows)
-            inducing = guide.optimal_inducing(process, rows)
-            if learned is not None and rows is None:
-                guide.inducing = learned
+            elbo = bound_of(guide, rows) if learned is None else _bound_at_learned(guide, process, rows)
+            if learned is None or rows is not None:
+                guide.inducing = None
+                inducing = guide.optimal_inducing(process, rows)
+            else:
                 inducing = _detached(learned())
-                statistics = guide.statistics(process)
-                elbo += float(data_term(process, statistics, inducing) - data_term(process, statistics))
             moments = marginal_moments(guide, process, inducing)
         frozen = FrozenModel.of(guide.model, process, inducing, anchors_of(moments, rows), rows)
         return cls(guide, store, moments, frozen, elbo, np.full(len(guide.model.weights), np.nan), rows)
@@ -113,6 +116,27 @@ def marginal_moments(guide: WSGPLVMGuide, process: Process, inducing: InducingPo
     return RowMoments(*(part.clone() for part in row_moments(guide.model, marginals, SUMMARY_DRAWS)[0]))
 
 
+def _bound_at_learned(guide: WSGPLVMGuide, process: Process, rows: Tensor | None) -> float:
+    """Return the bound of a guide that learns q(u): at that for all rows, and at the best one for some.
+
+    It is Pyro's own estimate if the model has no collapsed bound, as with a factor on u.
+    """
+    learned = guide.inducing
+    assert learned is not None
+    guide.inducing = None
+    try:
+        best = bound_of(guide, rows)
+    except CannotCollapse:
+        guide.inducing = learned
+        return -Trace_ELBO(NOISY_REPEATS).loss(guide.model, guide, rows=rows)
+    guide.inducing = learned
+    if rows is not None:
+        return best
+    statistics = guide.statistics(process)
+    at_best = data_term(process, constrained(process, statistics))
+    return best + float(data_term(process, statistics, _detached(learned())) - at_best)
+
+
 def _detached(q: InducingPosterior) -> InducingPosterior:
     return replace(q, **{name: part.detach().clone() for name, part in vars(q).items() if part is not None})
 
@@ -121,8 +145,7 @@ def _own_parameters(guide: WSGPLVMGuide) -> dict[str, Any]:
     """Return the part of Pyro's store that this model's priors and this guide read."""
     with exclusive(0), isolated(), torch.no_grad():
         with pyro.poutine.trace(param_only=True) as capture:
-            guide.model.signals()
-            guide.model.priors()
+            trace_further_sites(guide.model)
             guide.distributions()
         store = stored_parameters()
     return {part: {n: v for n, v in values.items() if n in capture.trace} for part, values in store.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from torch import Tensor
 
-from pyro_wsgplvm.arrays import ArrayLike, as_array, as_matrix, thinned, to_array
+from pyro_wsgplvm.arrays import ArrayLike, as_array, as_matrix, to_array
 from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.frozen import FrozenModel
 from pyro_wsgplvm.model.variational.pinned import Pinned, PinnedDirichlet
@@ -68,12 +68,12 @@ def latent_dependence(frozen: FrozenModel) -> float:
 
 
 def warn_of_dependence(dependence: float) -> None:
-    """Warn if the latents have absorbed so much of the composition that the pure signals mislead."""
+    """Warn if the latents have absorbed so much of the composition that the pure signals are doubtful."""
     if dependence > DEPENDENCE_LIMIT:
         warnings.warn(
             f"The latents are predictable from the weights (R^2 = {dependence:.2f}), so they have absorbed "
-            "part of the composition. The weights may still be accurate, but do not trust the pure signals. "
-            "Lower latent_dim, or pass interactions=True.",
+            "part of the composition. The weights may still be accurate, but the pure signals are an "
+            "extrapolation, so heed their variance. Add pure samples, or pass interactions=True.",
             stacklevel=3,
         )
 
@@ -95,7 +95,7 @@ def free_inputs(model: WSGPLVM, latents: ArrayLike | None, conditions: ArrayLike
     return np.concatenate([np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts], -1)
 
 
-def _locations(frozen: FrozenModel, wavelengths: ArrayLike | None) -> Tensor | None:
+def locations_of(frozen: FrozenModel, wavelengths: ArrayLike | None) -> Tensor | None:
     """Check the wavelengths at which a user wants the signals. None stands for the fitted channels."""
     if wavelengths is None:
         return None
@@ -116,7 +116,7 @@ def spectra_at(
     frozen: FrozenModel, weights: np.ndarray, inputs: np.ndarray, wavelengths: ArrayLike | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means and variances (... x S x M) at S x C weights, under each of ... x (A + K) inputs."""
-    locations = _locations(frozen, wavelengths)
+    locations = locations_of(frozen, wavelengths)
     points = math.prod(inputs.shape[:-1])
     channels = len(frozen.seen if locations is None else locations)
     numbers = 5 * points * len(weights) * channels
@@ -133,13 +133,3 @@ def pure_signals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means and variances (... x C x M) of the pure components, at ... x (A + K) inputs."""
     return spectra_at(frozen, np.eye(frozen.space.num_components), inputs, wavelengths)
-
-
-def average_spectra(
-    frozen: FrozenModel, weights: np.ndarray, wavelengths: ArrayLike | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``spectra_at`` these S x C weights (S x M), averaged over the fitted rows' inputs."""
-    space = frozen.space
-    inputs = thinned(space.anchors, AVERAGED_ROWS)[:, space.num_components :][:, : space.num_free_inputs]
-    mean, variance = spectra_at(frozen, weights, inputs, wavelengths)
-    return mean.mean(0), variance.mean(0)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
 from pyro.infer import ELBO
 from pyro.ops.provenance import detach_provenance, get_provenance
@@ -145,7 +146,8 @@ class _Estimate:
         name = site["name"]
         log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
         traces.require_independent(log_prob, self.undrawn, f"the site {name!r}")
-        is_random = not site["is_observed"] or get_provenance(log_prob)
+        is_point = name in self.program.guide and isinstance(self.program.guide[name]["fn"], Delta)
+        is_random = not (site["is_observed"] or is_point) or get_provenance(log_prob)
         self.methods.setdefault(name, MONTE_CARLO if is_random else ANALYTIC)
         return detach_provenance(log_prob).sum()
 

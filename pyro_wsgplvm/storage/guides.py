@@ -35,6 +35,7 @@ def pack_guide(guide: WSGPLVMGuide, needed: list[str]) -> Tree:
         "weight_guide": pack_part(guide.weight_guide, "weight_guide", needed),
         "site_locs": _by_site(guide, guide.extras.locs),
         "site_log_scales": _by_site(guide, guide.extras.log_scales),
+        "site_correlation": guide.extras.correlation,
         "inducing": None if guide.inducing is None else _pack_learned(guide.inducing),
     }
 
@@ -50,6 +51,7 @@ def unpack_guide(record: Tree, model: WSGPLVM, passed: Mapping[str, Any]) -> WSG
         require_same_shapes(priors, "sample sites", found, record[key])
         for name, parameter in found.items():
             parameter.data = record[key][name]
+    guide.extras.correlation = record["site_correlation"]
     if record["inducing"] is not None:
         guide.inducing = _unpack_learned(record["inducing"])
     return guide

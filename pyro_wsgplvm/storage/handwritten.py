@@ -116,7 +116,9 @@ def _probe(guide: WSGPLVMGuide, points: Mapping[str, Tensor]) -> dict[str, Tenso
     priors = at_medians(guide, model.priors)
     found = {}
     for site, argument in (("r", "weight_prior"), ("h", "latent_prior")):
-        if site in priors and entry_support(priors[site]).check(points[site]).all():
+        if site == "r" and model.has_exact_weights:  # its density is 0 after the least rounding
+            found[argument] = priors[site].mean
+        elif site in priors and entry_support(priors[site]).check(points[site]).all():
             found[argument] = priors[site].log_prob(points[site])
     for axis, basis in (("latent", process.latent), ("wavelength", process.wavelength)):
         if basis.kernels:

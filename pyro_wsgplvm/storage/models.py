@@ -13,6 +13,7 @@ from pyro_wsgplvm.model.inputs.data import Names
 from pyro_wsgplvm.model.priors.latent_units import LatentUnits
 from pyro_wsgplvm.model.start.linear import LinearStart
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
+from pyro_wsgplvm.signal_prior import SignalPrior
 from pyro_wsgplvm.storage.handwritten import pack_part, unpack_part
 from pyro_wsgplvm.storage.signals import pack_signals, restore_signals
 from pyro_wsgplvm.storage.trees import Tree
@@ -46,6 +47,7 @@ def pack_model(model: WSGPLVM, needed: list[str]) -> Tree:
         "start": _pack_start(model.start),
         "weight_prior": pack_part(model.weight_prior, "weight_prior", needed),
         "latent_prior": pack_part(model.latent_prior, "latent_prior", needed),
+        "signal_prior": _pack_signal_prior(model.signal_prior),
         "signals": pack_signals(model.signals, needed),
     }
 
@@ -66,6 +68,7 @@ def unpack_model(record: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
         wavelength_inducing=_unless_empty(record["wavelength_inducing"]),
         weight_prior=unpack_part(record["weight_prior"], passed),
         latent_prior=unpack_part(record["latent_prior"], passed),
+        signal_prior=None if record["signal_prior"] is None else SignalPrior(**record["signal_prior"]),
         jitter=record["jitter"],
     )
     model.weights = record["weights"]
@@ -83,6 +86,12 @@ def unpack_model(record: Tree, passed: Mapping[str, Any]) -> WSGPLVM:
     if record["spectra"].dtype != model.spectra.dtype:
         model.to(record["spectra"].dtype)  # after the user's model.float()
     return model
+
+
+def _pack_signal_prior(prior: SignalPrior | None) -> Tree | None:
+    if prior is None:
+        return None
+    return {"mean": prior.mean, "std": prior.std, "nonnegative": bool(prior.nonnegative)}
 
 
 def _unless_empty(values: Tensor) -> Tensor | None:

@@ -48,6 +48,7 @@ def pack(posterior: Posterior) -> Tree:
         "restart_distance": state.restart_distance,
         "fitted_rows": state.fitted_rows,
         "widens_gaps": state.widens_gaps,
+        "allows_discrepancy": state.allows_discrepancy,
         "predictor": records.pack(state.predictor, _parts_of(state.frozen)),
         "cross_validation": records.pack(state.cross_validation),
         "cut_rows": _pack_cut_rows(state.cut_rows),
@@ -83,6 +84,7 @@ def unpack(tree: Tree, version: int = VERSION, **handwritten: Any) -> Posterior:
         cross_validation=records.unpack(tree["cross_validation"]),
         cut_rows=_unpack_cut_rows(tree["cut_rows"]),
         widens_gaps=tree["widens_gaps"],
+        allows_discrepancy=tree["allows_discrepancy"],
     )
     return Posterior.from_state(state, tree["history"], tree["restarts"])
 

@@ -70,8 +70,10 @@ def test_the_priors_own_sites_are_exported_and_survive_netcdf(tmp_path):
     data = fit.to_arviz(20, coords={"batch": ["May", "June"]}, dims={"gap": ["component"]})
     data.to_netcdf(str(tmp_path / "fit.nc"))
     loaded = az.from_netcdf(str(tmp_path / "fit.nc"))
+    sites = {"r", "conditions", "centre", "gap", "noise"}
+    assert set(loaded["prior"].data_vars) == sites
+    assert set(loaded["posterior"].data_vars) == sites | {"pure_signals"}
     for group in (loaded["posterior"], loaded["prior"]):
-        assert set(group.data_vars) == {"r", "conditions", "centre", "gap", "noise"}
         centre = group["centre"]
         np.testing.assert_allclose(
             group["gap"], centre.sel(batch="May") - centre.sel(batch="June"), atol=1e-6

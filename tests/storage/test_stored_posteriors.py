@@ -13,7 +13,7 @@ import pytest
 import torch
 from pyro.contrib.gp import kernels
 from pyro.nn import PyroParam, PyroSample
-from small_fits import GRID, fractions, hide, mix, quick_fit, shifts
+from small_fits import GRID, fractions, hide, mix, peaks, quick_fit, shifts
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.storage import distributions, save
@@ -80,6 +80,9 @@ STANDARD = {
     "independent channels": lambda: model_of(wavelengths=None, num_wavelength_inducing=None, static=True),
     "interactions": lambda: model_of(interactions=True),
     "known errors and a name": lambda: model_of(noise_scale=1 + GRID, weights_std=0.03, name="nir"),
+    "a library": lambda: model_of(
+        signal_prior=ws.SignalPrior(mean=hide(2 * peaks(3), 2), std=[0.05, 0.1, 0.1], nonnegative=True)
+    ),
     "no latents": lambda: model_of(latent_dim=0, num_latent_inducing=None),
     "gaps and conditions": lambda: model_of(
         spectra=np.where(np.eye(16, 12), np.nan, SPECTRA), conditions=hide(300 + shifts(16), 13)

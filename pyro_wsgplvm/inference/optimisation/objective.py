@@ -110,6 +110,17 @@ class Objective:
             return undefined
         return Point(position, loss.item(), gradient, self._inverse_curvature(gradients))
 
+    def with_fixed_draws(self, position: Tensor) -> Point:
+        """Return ``evaluate``, with the same random draws at every call."""
+        with seeded(0):
+            return self.evaluate(position)
+
+    def positions_of(self, parameters: Iterable[Tensor]) -> Tensor:
+        """Return where the entries of these parameters stand in the vector."""
+        entries = torch.arange(sum(self.sizes), device=self.guide.model.spectra.device)
+        by_parameter = dict(zip(self.parameters, entries.split(self.sizes), strict=True))
+        return torch.cat([by_parameter[parameter] for parameter in parameters])
+
     def lbfgs(self, steps: int) -> Iterator[float]:
         """Yield the bound at the start and after each step. A random loss keeps the same draws throughout.
 
@@ -119,7 +130,7 @@ class Objective:
             return
         self.point = self._first_point()
         yield -self.point.loss
-        evaluate = self._with_fixed_draws if self.noisy else self.evaluate
+        evaluate = self.with_fixed_draws if self.noisy else self.evaluate
         for point in islice(descend(evaluate, self.point, self._blocks(), self._units()), steps):
             self.point = point
             yield -point.loss
@@ -159,12 +170,8 @@ class Objective:
         parts = zip(self.parameters, default.split(self.sizes), strict=True)
         return self._flat(values[key].expand_as(key) if key in values else part for key, part in parts)
 
-    def _with_fixed_draws(self, position: Tensor) -> Point:
-        with seeded(0):
-            return self.evaluate(position)
-
     def _first_point(self) -> Point:
-        point = self._with_fixed_draws(self.position())
+        point = self.with_fixed_draws(self.position())
         if math.isinf(point.loss):
             raise FitError("the bound or its gradient is not finite, or a factorisation failed")
         return point

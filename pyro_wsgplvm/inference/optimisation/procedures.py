@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_wsgplvm.inference.optimisation import starts
 from pyro_wsgplvm.inference.optimisation.objective import Objective, bound_of
 from pyro_wsgplvm.inference.optimisation.run import Run
+from pyro_wsgplvm.inference.optimisation.smoothness import smoothness_last
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.priors.supports import kind_of
 
@@ -30,8 +31,19 @@ def labelled_only(run: Run, restart: int, rows: Tensor | None) -> None:
         run.finish("labelled rows", rows)
 
 
+def fit_labelled_rows(run: Run, restart: int, rows: Tensor | None) -> None:
+    """The schedule of a calibrated fit: ``labelled_only``, and then the wavelength kernel."""
+    with smoothness_last(run, rows):
+        labelled_only(run, restart, rows)
+
+
 def staged(run: Run, restart: int) -> None:
     """Fit the labelled rows, solve each other row from its nearest labelled ones, then fit everything."""
+    with nullcontext() if run.guide.model.signals.library is None else smoothness_last(run):
+        _stages(run, restart)
+
+
+def _stages(run: Run, restart: int) -> None:
     starts.vary(run.guide, restart)
     labelled = _labelled_rows(run.guide)
     if labelled is not None:

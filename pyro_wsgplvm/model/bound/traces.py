@@ -67,9 +67,13 @@ def sample_sites(trace: Any) -> Sites:
     return {site["name"]: site for site in samples if not site_is_subsample(site)}
 
 
-def refuse(reason: str, instead: str = STOCHASTIC) -> ValueError:
+class CannotCollapse(ValueError):
+    """The collapsed bound would be wrong for this model and guide."""
+
+
+def refuse(reason: str, instead: str = STOCHASTIC) -> CannotCollapse:
     """Return the error that says why ``CollapsedELBO`` does not apply, and what to do."""
-    return ValueError(f"CollapsedELBO cannot be used: {reason}. {instead}")
+    return CannotCollapse(f"CollapsedELBO cannot be used: {reason}. {instead}")
 
 
 def require_independent(value: Tensor, of: Collection[str], what: str) -> None:

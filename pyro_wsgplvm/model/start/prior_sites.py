@@ -15,11 +15,13 @@ from scipy import optimize
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
+from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.model.handlers.effects import latent_sites, seeded
 from pyro_wsgplvm.model.priors.latent_units import PRIOR_DRAWS, median_and_spread
 from pyro_wsgplvm.signal_prior import SignalPrior
 
-SEARCHES = 8  # from the priors' medians, and from the best of the draws
+DRAWS = 40  # of the sites' priors
+SEARCHES = 6  # from the best of those, and from their median
 SEARCH_STEPS = 60
 RIDGE = 1e-10  # of the weights' sum of squares: it only guards against dependent columns
 LEAST_MISFIT = 1e-12  # of the spectra's sum of squares, whose logarithm an exact fit would make infinite
@@ -34,6 +36,7 @@ class SiteStart(NamedTuple):
     values: dict[str, Tensor]
     weights: Tensor  # N x C, the prior's means at those values
     rival: dict[str, Tensor] | None = None  # other values that fit as well
+    moved: bool = False  # whether they differ from the optimum nearest to the first start
 
 
 def mean_weights(prior: Distribution) -> Tensor:
@@ -48,7 +51,10 @@ def mean_weights(prior: Distribution) -> Tensor:
 
 
 def search_sites(
-    program: Callable[[], Distribution], spectra: Tensor, signal_prior: SignalPrior | None
+    program: Callable[[], Distribution],
+    spectra: Tensor,
+    signal_prior: SignalPrior | None,
+    first_start: dict[str, Tensor] | None = None,
 ) -> SiteStart:
     """Return the most probable sites of ``program``, whose prior has a batch of the N x M complete spectra.
 
@@ -57,10 +63,12 @@ def search_sites(
     search = _Search(program, spectra)
     if not search.transforms:
         return SiteStart({}, mean_weights(program()).detach())
-    draws = torch.stack([search.draw() for _ in range(PRIOR_DRAWS)])
+    draws = torch.stack([search.draw() for _ in range(DRAWS)])
     with torch.no_grad():
         order = torch.stack([search.loss(draw) for draw in draws]).argsort()
     starts = [median_and_spread(draws)[0], *draws[order[: SEARCHES - 1]]]
+    if first_start is not None:
+        starts.insert(0, search.position_of(first_start))
     solutions = [search.descend(start, signal_prior) for start in starts]
     least = min(solution.loss for solution in solutions)
     if not np.isfinite(least):
@@ -69,7 +77,10 @@ def search_sites(
     best = min(tied, key=lambda solution: solution.loss + min(solution.negativity, TIE))
     size = DISTINCT * best.weights.abs().max()
     rivals = (other.values for other in tied if (other.weights - best.weights).abs().max() > size)
-    return SiteStart(best.values, best.weights, next(rivals, None))
+    moved = not np.isfinite(solutions[0].loss) or bool(
+        (solutions[0].weights - best.weights).abs().max() > size
+    )
+    return SiteStart(best.values, best.weights, next(rivals, None), moved)
 
 
 class _Solution(NamedTuple):
@@ -95,7 +106,11 @@ class _Search:
     def draw(self) -> Tensor:
         """Return a draw of the priors."""
         nodes = poutine.trace(self.program).get_trace().nodes
-        parts = [transform.inv(nodes[name]["value"]).flatten() for name, transform in self.transforms.items()]
+        return self.position_of({name: nodes[name]["value"] for name in self.transforms})
+
+    def position_of(self, values: dict[str, Tensor]) -> Tensor:
+        """Return the vector for these values of the sites."""
+        parts = [transform.inv(values[name]).flatten() for name, transform in self.transforms.items()]
         return torch.cat(parts).detach().to(self.spectra)
 
     def _run(self, position: Tensor) -> tuple[dict[str, Tensor], Tensor, Tensor]:
@@ -154,16 +169,8 @@ class _Search:
         depths = (-signals / variances.sqrt() - NOISE_DEVIATIONS).clamp_min(0)
         negativity = 0.5 * float(depths.square().sum())
         loss = float(found.fun)
-        if signal_prior is not None:
-            loss += negativity * signal_prior.nonnegative + _library_misfit(signals, variances, signal_prior)
+        if signal_prior is not None and signal_prior.nonnegative:
+            loss += negativity
+        if signal_prior is not None and signal_prior.mean is not None:
+            loss += 0.5 * np.nansum(signal_prior.misfits(to_array(signals), to_array(variances)))
         return _Solution(values, weights, loss, negativity)
-
-
-def _library_misfit(signals: Tensor, variances: Tensor, prior: SignalPrior) -> float:
-    """Return the nats by which C x M signals with these variances miss the library at its best brightness."""
-    if prior.mean is None:
-        return 0.0
-    library = signals.new_tensor(prior.mean)
-    brightness = ((signals * library).sum(1, True) / library.square().sum(1, True)).clamp_min(0)
-    doubt = (brightness * signals.new_tensor(prior.absolute_std)[:, None]).square()
-    return 0.5 * float(((signals - brightness * library).square() / (variances + doubt)).nansum())

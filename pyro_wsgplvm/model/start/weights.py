@@ -17,7 +17,7 @@ from pyro_wsgplvm.model.priors.latent_units import PRIOR_DRAWS, median_and_sprea
 from pyro_wsgplvm.model.priors.supports import exact_value, kind_of
 from pyro_wsgplvm.model.start.blind import blind_start
 from pyro_wsgplvm.model.start.library import in_known_order, weights_from_library
-from pyro_wsgplvm.model.start.prior_sites import mean_weights, search_sites
+from pyro_wsgplvm.model.start.prior_sites import SiteStart, mean_weights, search_sites
 from pyro_wsgplvm.signal_prior import SignalPrior
 
 INDEPENDENT = 1e-4  # of the largest singular value of the prior's mean weights, for the least one
@@ -76,12 +76,8 @@ def start_weights(
         library = spectra.new_tensor(signal_prior.mean)
     in_library = torch.zeros_like(typical, dtype=torch.bool) if library is None else ~library[:, 0].isnan()
 
-    if found is not None:
-        sizes = torch.linalg.svdvals(found.weights[:, ~in_library])
-        separated = bool((sizes > INDEPENDENT * found.weights.norm()).all())
-        if separated or exact_value(prior) is not None:
-            doubt = _DEPENDENT_WEIGHTS if not separated else _rival_sites(found.values, found.rival)
-            return WeightStart(found.weights, found.values, doubt)
+    if found is not None and (_are_separated(found.weights, signal_prior) or exact_value(prior) is not None):
+        return WeightStart(found.weights, found.values, doubt_of_sites(found, signal_prior))
     fractions = kind_of(prior) in ("simplex", "one_hot")
     if library is not None and in_library.all():
         return WeightStart(weights_from_library(spectra, library, labels, typical, fractions=fractions), {})
@@ -112,14 +108,25 @@ _DEPENDENT_WEIGHTS = (
 )
 
 
-def _rival_sites(chosen: dict[str, Tensor], rival: dict[str, Tensor] | None) -> str | None:
-    if rival is None:
+def _are_separated(weights: Tensor, signal_prior: SignalPrior | None) -> bool:
+    """Whether N x C weights determine the signals of the components that have no library spectrum."""
+    unknown = weights
+    if signal_prior is not None and signal_prior.mean is not None:
+        unknown = weights[:, ~signal_prior.in_library]
+    return bool((torch.linalg.svdvals(unknown) > INDEPENDENT * weights.norm()).all())
+
+
+def doubt_of_sites(found: SiteStart, signal_prior: SignalPrior | None) -> str | None:
+    """Say why a weight prior that follows the rows does not identify the components, if it does not."""
+    if not _are_separated(found.weights, signal_prior):
+        return _DEPENDENT_WEIGHTS
+    if found.rival is None:
         return None
 
     def listed(values: dict[str, Tensor]) -> str:
         return ", ".join(f"{name} = {to_array(value).round(3)}" for name, value in values.items())
 
     return (
-        f"The spectra fit {listed(rival)} as well as {listed(chosen)}, and the posterior covers only the "
-        "latter. Tell them apart with the sites' priors, or with a signal_prior."
+        f"The spectra fit {listed(found.rival)} as well as {listed(found.values)}, and the posterior covers "
+        "only the latter. Tell them apart with the sites' priors, or with a signal_prior."
     )

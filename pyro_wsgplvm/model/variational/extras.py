@@ -1,6 +1,7 @@
 """A mean-field guide for the sites that users add: in priors, on hyperparameters, or in ``forward``."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +62,8 @@ def trace_further_sites(model: WSGPLVM, values: dict[str, Tensor] | None = None)
 class ExtraSites(nn.Module):
     """Independent normals in unconstrained space. Called, it samples the sites and returns their values.
 
-    ``sites``, ``locs`` and ``log_scales`` are lists in the same order.
+    ``sites``, ``locs`` and ``log_scales`` are lists in the same order. A fit without labels also finds
+    the ``correlation`` of all their entries, which ``draw`` keeps and a call leaves out.
     """
 
     def __init__(self, model: WSGPLVM) -> None:
@@ -69,6 +71,8 @@ class ExtraSites(nn.Module):
         self.sites: list[Site] = []
         self.locs = nn.ParameterList()
         self.log_scales = nn.ParameterList()
+        self.correlation: Tensor | None = None
+        self._are_points = False
         hyperparameters = model.signals.hyperparameters
         with isolated(), torch.no_grad():
             for name, site in latent_sites(trace_further_sites(model)).items():
@@ -104,10 +108,58 @@ class ExtraSites(nn.Module):
         """Return q of each site, by name."""
         result = {}
         for site, loc, log_scale in zip(self.sites, self.locs, self.log_scales, strict=True):
+            if self._are_points:
+                result[site.name] = _point(site, loc.to(site.dtype))
+                continue
             normal = dist.Normal(loc.to(site.dtype), log_scale.exp().to(site.dtype)).to_event(site.event_dim)
             transform = biject_to(site.support).with_cache()
             result[site.name] = dist.TransformedDistribution(normal, transform, validate_args=False)
         return result
+
+    @contextmanager
+    def as_points(self) -> Iterator[None]:
+        """Hold each site at its median, so that the bound is not random, and peaks at the posterior mode."""
+        self._are_points = True
+        try:
+            yield
+        finally:
+            self._are_points = False
+
+    @torch.no_grad()
+    def set_medians(self, values: dict[str, Tensor]) -> None:
+        """Centre the sites that ``values`` names there."""
+        for site, loc in zip(self.sites, self.locs, strict=True):
+            if site.name in values:
+                loc.copy_(biject_to(site.support).inv(values[site.name]))
+
+    @torch.no_grad()
+    def set_covariance(self, covariance: Tensor) -> None:
+        """Take the spreads and the correlation from that of all entries, in unconstrained space."""
+        spreads = covariance.diagonal().sqrt()
+        for log_scale, own in zip(self.log_scales, spreads.split(self.sizes), strict=True):
+            log_scale.copy_(own.log().view_as(log_scale))
+        self.correlation = covariance / (spreads[:, None] * spreads)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of entries of each site, in unconstrained space."""
+        return [loc.numel() for loc in self.locs]
+
+    def draw(self) -> dict[str, Tensor]:
+        """Return a joint draw of the sites, by name."""
+        if self.correlation is None:
+            return self()
+        return self.at(torch.randn_like(self.correlation[0]))
+
+    def at(self, noise: Tensor) -> dict[str, Tensor]:
+        """Return the sites' values for a vector of independent standard normals, one for each entry."""
+        if self.correlation is not None:
+            noise = torch.linalg.cholesky(self.correlation) @ noise
+        parts = zip(self.sites, self.locs, self.log_scales, noise.split(self.sizes), strict=True)
+        return {
+            site.name: biject_to(site.support)((loc + log_scale.exp() * own.view_as(loc)).to(site.dtype))
+            for site, loc, log_scale, own in parts
+        }
 
     def medians(self) -> dict[str, Tensor]:
         """Return the image of each normal's centre, by name."""
@@ -128,6 +180,15 @@ class ExtraSites(nn.Module):
                     stack.enter_context(plates[frame.name])
                 values[site.name] = pyro.sample(site.name, q)
         return values
+
+
+def _point(site: Site, loc: Tensor) -> Any:
+    """Return a point at the image of ``loc``, with the density that one in unconstrained space has there."""
+    transform = biject_to(site.support)
+    value = transform(loc)
+    batch_shape = loc.shape[: loc.dim() - site.event_dim]
+    log_jacobian = transform.log_abs_det_jacobian(loc, value).reshape(*batch_shape, -1).sum(-1)
+    return dist.Delta(value, -log_jacobian, value.dim() - len(batch_shape), validate_args=False)
 
 
 def _require_guidable(site: Any) -> None:

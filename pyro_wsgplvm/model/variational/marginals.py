@@ -22,6 +22,7 @@ from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.inputs.labels import label_variances
 from pyro_wsgplvm.model.moments import analytic_moments, sample_moments
 from pyro_wsgplvm.model.priors.supports import kind_of
+from pyro_wsgplvm.model.variational.lawful import LawfulWeights
 from pyro_wsgplvm.model.variational.pinned import Pinned, pin
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
@@ -36,10 +37,13 @@ def marginal_distributions(
 ) -> dict[str, Pinned]:
     """Return ``guide.distributions()``, with such rows widened. Use it to report spreads.
 
-    Discrete weights, and a ``weight_guide``, stay as they are.
+    Discrete weights, and a ``weight_guide``, stay as they are. Weights that follow an exact law get the
+    spread of its sites.
     """
     model = guide.model
     sites = guide.distributions()
+    if model.has_exact_weights:
+        return sites | {"r": pin(LawfulWeights(guide), model.given("r"))}
     if model.prepared.blocks(model.spectra) is None and model.weights_std is None:
         return sites
     chosen = model.spectra.isnan().any(1)

@@ -44,6 +44,9 @@ def _as_version_3(tree: Tree) -> Tree:
         kind = "class prediction" if "logits" in cut_rows["readings"] else "mixture prediction"
         cut_rows = cut_rows | {"prediction": cut_rows["readings"] | {"class": kind}}
     return tree | {
+        "model": tree["model"] | {"signal_prior": None},
+        "guide": tree["guide"] | {"site_correlation": None},
+        "allows_discrepancy": False,
         "predictor": None,
         "cross_validation": cross_validation(tree["cross_validation"]),
         "cut_rows": cut_rows,

@@ -1,0 +1,66 @@
+"""What correlation between neighbouring rows adds to the variance of an estimate.
+
+To first order an estimate's error is a weighted sum of the rows' errors, which the model takes for
+independent standard normals. Here each series of errors is white noise plus a first-order autoregression.
+Its size, its share and its correlation time are averaged over their restricted likelihood, which allows
+for the slow variation that the fit itself has taken out of the residuals.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import linalg, special
+
+MOST_POINTS = 150  # of a series; a longer one is averaged over neighbouring rows
+FEWEST_DEGREES = 4  # of freedom, below which a variance has no mean
+CORRELATED_SHARES = (0.1, 0.3, 0.6, 0.85, 0.99)  # of the variance
+CORRELATION_TIMES = 12  # from half a row to the whole series, evenly in the logarithm
+
+
+def added_covariance(series: np.ndarray, sensitivities: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return the covariance (P x P) that P estimates have beyond the model's. It is never negative.
+
+    Args:
+        series: N x K residuals in the order of measurement, in units of their modelled standard deviation.
+            The K series are taken as independent of each other.
+        sensitivities: P x N x K, the change in each estimate for a unit change in each residual.
+        design: N x C, the columns that the fit has regressed out of each series.
+    """
+    binning = _binning(len(series))
+    series = binning @ series
+    sensitivities = binning @ sensitivities
+    contrasts = linalg.null_space((binning @ design).T)
+    degrees = contrasts.shape[1]
+    if degrees < FEWEST_DEGREES:
+        return np.zeros((len(sensitivities),) * 2)
+
+    correlations, log_prior = _correlations(len(series))
+    factors = np.linalg.cholesky(contrasts.T @ correlations @ contrasts)
+    squares = np.square(np.linalg.solve(factors, (contrasts.T @ series)[None])).sum(1) + 1e-300
+    half_log_dets = np.log(factors.diagonal(axis1=1, axis2=2)).sum(1)
+    log_posterior = (log_prior - half_log_dets)[:, None] - 0.5 * degrees * np.log(squares)
+    variances = special.softmax(log_posterior, 0) * squares / (degrees - 2)
+    excess = np.tensordot(variances.T, correlations, 1) - np.eye(len(series))  # K x N x N
+
+    by_series = sensitivities.transpose(2, 0, 1)
+    values, vectors = np.linalg.eigh((by_series @ excess @ by_series.transpose(0, 2, 1)).sum(0))
+    return (vectors * values.clip(0)) @ vectors.T
+
+
+def _binning(rows: int) -> np.ndarray:
+    """Return orthonormal rows that add up neighbours, so that white noise keeps its variance."""
+    bins = np.arange(rows) * min(rows, MOST_POINTS) // rows
+    members = bins == np.arange(bins[-1] + 1)[:, None]
+    return members / np.sqrt(members.sum(1, keepdims=True))
+
+
+def _correlations(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the candidates (G x points x points) and their log prior. White noise has half of it."""
+    lags = np.abs(np.subtract.outer(np.arange(points), np.arange(points)))
+    times = np.geomspace(0.5, points, CORRELATION_TIMES)
+    white = np.eye(points)
+    mixed = [
+        share * np.exp(-lags / time) + (1 - share) * white
+        for time, share in product(times, CORRELATED_SHARES)
+    ]
+    return np.stack([white, *mixed]), np.log([len(mixed)] + [1] * len(mixed))
