@@ -44,6 +44,11 @@ def refusal(*arguments):
     return result.stderr.partition("Error:")[2]
 
 
+def words(result):
+    """What a run printed as its results, without the line breaks."""
+    return " ".join(result.stdout.split())
+
+
 def read_csv(path):
     exactly = dict.fromkeys(NAMES, lambda cell: float(cell or "nan"))
     return pd.read_csv(path, index_col="sample", converters=exactly)

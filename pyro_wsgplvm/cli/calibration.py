@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.cli.console import Console, Refusal
-from pyro_wsgplvm.cli.new_spectra import column_groups, one_hot
+from pyro_wsgplvm.cli.new_spectra import amounts, column_groups, one_hot, with_half_limits
 from pyro_wsgplvm.cli.options import Range
 from pyro_wsgplvm.cli.reading import Scans, channel_range
 from pyro_wsgplvm.folds import replicate_groups
@@ -46,9 +46,7 @@ def gather(scans: Scans, request: Request, console: Console) -> CalibrationSet:
     kept = scans.kept_rows(request.exclude, console)
 
     spectra = table.spectra[kept]
-    prepared = spectra.loc[:, _used_channels(table, request.ranges)]
-    if request.absorbance:
-        prepared = _absorbance(prepared, console)
+    prepared = trimmed(table, kept, request.ranges, request.absorbance, console)
     if request.snv:
         prepared = _scaled(prepared)
     usable = prepared.notna().any(axis=1).to_numpy()
@@ -56,7 +54,7 @@ def gather(scans: Scans, request: Request, console: Console) -> CalibrationSet:
         console.warn(f"There is no spectrum for {listed(prepared.index[~usable])}, so the fit cannot use it.")
 
     if request.classes is None:
-        known = _varying(table.numbers(components)[kept], usable)
+        known = _varying(with_half_limits(amounts(scans, components), scans, console)[kept], usable)
     else:
         known = _classes(table.labels(request.classes)[kept], usable)
     conditions = _varying(table.numbers(condition_names)[kept], usable) if condition_names else None
@@ -70,8 +68,16 @@ def gather(scans: Scans, request: Request, console: Console) -> CalibrationSet:
         known=known,
         class_column=request.classes,
         conditions=conditions,
-        groups=_groups(scans, kept, known, request, console),
+        groups=replicates(scans, kept, known, request.groups, request.classes is not None, console),
     )
+
+
+def trimmed(
+    table: Table, kept: np.ndarray, ranges: list[Range], absorbance: bool, console: Console
+) -> pd.DataFrame:
+    """Return the kept rows' spectra within the ranges, converted to absorbance if asked."""
+    spectra = table.spectra.loc[kept, _used_channels(table, ranges)]
+    return _absorbance(spectra, console) if absorbance else spectra
 
 
 def _refuse_repeats(names: list[str]) -> None:
@@ -147,15 +153,20 @@ def _classes(labels: pd.Series, usable: np.ndarray) -> pd.DataFrame:
     return one_hot(labels.reset_index(drop=True), naturally_sorted(counts.index))
 
 
-def _groups(
-    scans: Scans, kept: np.ndarray, known: pd.DataFrame, request: Request, console: Console
+def replicates(
+    scans: Scans,
+    kept: np.ndarray,
+    known: pd.DataFrame,
+    column: str | None,
+    are_classes: bool,
+    console: Console,
 ) -> np.ndarray:
     """Number the replicates among the kept rows. Identical spectra are replicates whatever else is said."""
     groups = replicate_groups(scans.table.spectra.to_numpy()[kept])
-    if request.groups is not None:
-        return _merged(groups, column_groups(scans, request.groups)[kept])
+    if column is not None:
+        return _merged(groups, column_groups(scans, column)[kept])
     labelled = known.notna().any(axis=1).to_numpy()
-    if request.classes is None:
+    if not are_classes:
         alone = -1 - np.arange(len(known))
         by_values = _merged(groups, np.where(labelled, replicate_groups(known.to_numpy()), alone))
         distinct = len(np.unique(by_values[labelled]))

@@ -12,10 +12,22 @@ from pyro_wsgplvm.cli.options import DESTINATION, FILE_OR_FOLDER, READER_OPTIONS
 from pyro_wsgplvm.cli.outputs import Outputs
 
 MODEL_FILE = "model.wsgplvm"
+SPEC_LEVEL = 0.95
 
 
 def _model_file(path: Path) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
+
+
+def _reader_of(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take the options of ``read_table`` out of a command's flags."""
+    return {name: flags.pop(name) for name in READER_OPTIONS}
+
+
+def _spreadsheet(out: Path) -> Path:
+    if out.suffix.lower() == ".xls":
+        raise click.BadParameter("end the name in .csv or .xlsx.", param_hint="--out")
+    return out
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,6 +36,7 @@ def main() -> None:
     """Estimate compositions or classes from spectra, with intervals and outlier flags.
 
     \b
+    wsgplvm select scans/ --count 20 --snv --out to-the-lab.csv
     wsgplvm inspect scans/ --reference lab.xlsx
     wsgplvm fit scans/ --reference lab.xlsx --components water,fat --snv --out results
     wsgplvm predict results new-scans/ --out predicted.csv
@@ -82,21 +95,10 @@ def inspect(scans: tuple[Path, ...], **reader: Any) -> None:
 @click.option("--classes", metavar="COLUMN", help="Or the column of classes to predict.")
 @click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the results.")
 @options.exclude
-@click.option(
-    "--wavelength-range",
-    "ranges",
-    metavar="LOW:HIGH",
-    multiple=True,
-    callback=options.ranges,
-    help="Use only these channels. Several ranges go as 900:1300,1500:1700.",
-)
-@click.option("--absorbance", is_flag=True, help="Convert reflectance or transmittance R to log10(1/R).")
-@click.option("--snv", is_flag=True, help="Scale each spectrum by standard normal variate.")
-@click.option(
-    "--groups",
-    metavar="COLUMN",
-    help="Marks replicates, which stay in one fold. By default, rows of the same composition.",
-)
+@options.wavelength_range
+@options.absorbance
+@options.snv
+@options.replicates
 @click.option(
     "--conditions",
     metavar="A,B",
@@ -105,14 +107,7 @@ def inspect(scans: tuple[Path, ...], **reader: Any) -> None:
     help="Columns of logged conditions, such as temperature.",
 )
 @click.option("--independent", is_flag=True, help="Do not take signals as smooth across the channels.")
-@click.option(
-    "--folds",
-    type=click.IntRange(2),
-    metavar="N",
-    default=5,
-    show_default=True,
-    help="Of the cross-validation. Each costs one more fit.",
-)
+@options.folds
 @click.option(
     "--latent-dims",
     metavar="0,2,4",
@@ -139,7 +134,7 @@ def fit(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
     """
     if bool(flags["components"]) == (flags["classes"] is not None):
         raise click.UsageError("Give either --components or --classes. `wsgplvm inspect` lists the columns.")
-    reader = {name: flags.pop(name) for name in READER_OPTIONS}
+    reader = _reader_of(flags)
     names = [MODEL_FILE, "weights.csv", "report.html"]
     if flags["excel"]:
         names.append("weights.xlsx")
@@ -168,44 +163,58 @@ def fit(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
     help="For the predictions: a .csv or .xlsx file, or the .hdr of a cube's maps.",
 )
 @click.option("--groups", metavar="COLUMN", help="Pool the scans that have the same entry in this column.")
+@click.option(
+    "--spec",
+    "specs",
+    metavar="NAME=LOW:HIGH",
+    multiple=True,
+    callback=options.specifications,
+    help="Decide pass, fail or undecided against these limits, as in fat=10:20 or water=:65.",
+)
+@click.option(
+    "--spec-level",
+    type=click.FloatRange(0.5, 1, min_open=True, max_open=True),
+    metavar="P",
+    help=f"The probability that a pass or a fail needs.  [default: {SPEC_LEVEL}]",
+)
+@click.option(
+    "--strict", is_flag=True, help="Exit with 3 if a sample fails, or else with 4 if one is an outlier."
+)
+@click.option("--time", metavar="COLUMN", help="Report control charts along this column of dates or numbers.")
 @options.jobs
 @options.force
-def predict(
-    model: Path,
-    scans: tuple[Path, ...],
-    out: Path,
-    groups: str | None,
-    jobs: int,
-    force: bool,
-    **reader: Any,
-) -> None:
+def predict(model: Path, scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
     """Predict new spectra, with intervals and outlier flags.
 
     MODEL is the model.wsgplvm that `wsgplvm fit` wrote, or its folder. Give SCANS as they come from the
     instrument: the model prepares them as it did its own. An ENVI cube gives maps.
 
-    With --reference, the predictions are scored, and a report is written beside them.
+    With --reference, the predictions are scored. With that or --time, a report is written beside them.
     """
     model = _model_file(model)
+    reader = _reader_of(flags)
+    if flags["spec_level"] is not None and not flags["specs"]:
+        raise click.UsageError("--spec-level needs a --spec.")
     with speaking() as console:
         from pyro_wsgplvm.cli.reading import given_cube, read
 
-        if cube := given_cube(scans, reader | {"groups": groups}, console):
+        for_tables = {name: flags[name] for name in ("groups", "strict", "time")}
+        if cube := given_cube(scans, reader | for_tables | {"spec": bool(flags["specs"])}, console):
             from pyro_wsgplvm.cli import mapping
 
             outputs = mapping.outputs_for(out, force, [model, cube.header_path, cube.data_path])
-            mapping.run(model, cube, reader["resample"], jobs, outputs, console)
+            mapping.run(model, cube, reader["resample"], flags["jobs"], outputs, console)
             return
-        if out.suffix.lower() == ".xls":
-            raise click.BadParameter("end the name in .csv or .xlsx.", param_hint="--out")
-        paths = [out]
-        if reader["reference"] is not None:
+        paths = [_spreadsheet(out)]
+        if reader["reference"] is not None or flags["time"] is not None:
             paths.append(out.parent / f"{out.stem}-report.html")
         outputs = Outputs(paths, force, inputs=[model, *scans, reader["reference"]])
         spectra = read(scans, reader, console)
-        from pyro_wsgplvm.cli.predicting import run
+        from pyro_wsgplvm.cli.predicting import Request, run
 
-        run(model, spectra, groups, reader["resample"], jobs, outputs, console)
+        flags["spec_level"] = flags["spec_level"] or SPEC_LEVEL
+        status = run(model, spectra, Request(**flags), reader, outputs, console)
+    click.get_current_context().exit(status)
 
 
 @main.command(cls=ReadingCommand)
@@ -213,23 +222,40 @@ def predict(
 @options.scans
 @click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the adapted model.")
 @options.exclude
+@options.replicates
+@options.folds
 @options.jobs
 @options.force
-def adapt(
-    model: Path,
-    scans: tuple[Path, ...],
-    out: Path,
-    exclude: tuple[str, ...],
-    jobs: int,
-    force: bool,
-    **reader: Any,
-) -> None:
+def adapt(**flags: Any) -> None:
     """Move a model to another instrument, season or plant.
 
     SCANS are a handful of spectra from there, with reference values if you have them. Writes
     DIR/model.wsgplvm and DIR/report.html, and leaves MODEL as it was.
     """
+    _revise("adapt", **flags)
+
+
+@main.command(cls=ReadingCommand)
+@click.argument("model", type=FILE_OR_FOLDER)
+@options.scans
+@click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the updated model.")
+@options.exclude
+@options.replicates
+@options.folds
+@options.jobs
+@options.force
+def update(**flags: Any) -> None:
+    """Add new samples with reference values to a model.
+
+    The model is fitted again with its own settings, and compared with the old one on held-out new samples.
+    Writes DIR/model.wsgplvm and DIR/report.html, and leaves MODEL as it was.
+    """
+    _revise("update", **flags)
+
+
+def _revise(method: str, model: Path, scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
     model = _model_file(model)
+    reader = _reader_of(flags)
     with speaking() as console:
         outputs = Outputs(
             [out / MODEL_FILE, out / "report.html"], force, [model, *scans, reader["reference"]]
@@ -237,6 +263,57 @@ def adapt(
         from pyro_wsgplvm.cli.reading import read
 
         spectra = read(scans, reader, console)
-        from pyro_wsgplvm.cli.adapting import run
+        from pyro_wsgplvm.cli.revising import ADAPT, UPDATE, Request, run
 
-        run(model, spectra, exclude, reader["resample"], jobs, outputs, console)
+        revision = ADAPT if method == "adapt" else UPDATE
+        run(revision, model, spectra, Request(**flags), reader["resample"], outputs, console)
+
+
+@main.command(cls=ReadingCommand)
+@options.scans
+@click.option(
+    "--count", type=click.IntRange(1), metavar="N", required=True, help="How many samples to choose."
+)
+@click.option("--out", type=DESTINATION, metavar="FILE", required=True, help="For the list: .csv or .xlsx.")
+@click.option("--model", type=FILE_OR_FOLDER, help="Complement this model's samples, and prepare as it does.")
+@click.option(
+    "--transfer", is_flag=True, help="Choose transfer standards: the model's own samples may serve."
+)
+@click.option(
+    "--components",
+    metavar="A,B,C",
+    multiple=True,
+    callback=options.name_lists,
+    help="Complement the rows that have an entry in any of these columns.",
+)
+@click.option("--groups", metavar="COLUMN", help="Marks scans of one sample, which are chosen together.")
+@options.exclude
+@options.wavelength_range
+@options.absorbance
+@options.snv
+@options.force
+def select(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
+    """Choose the samples to send to the laboratory, the most useful first.
+
+    SCANS are the spectra of all the samples that could be sent. Give the preparation that the fit will get,
+    or a --model that has it.
+    """
+    reader = _reader_of(flags)
+    if flags["transfer"] and flags["components"]:
+        raise click.UsageError(
+            "Transfer standards may have reference values, so --transfer takes no --components."
+        )
+    if flags["model"] is not None:
+        if flags["ranges"] or flags["absorbance"] or flags["snv"]:
+            raise click.UsageError(
+                "--model has its own --wavelength-range, --absorbance and --snv. Leave them out."
+            )
+        flags["model"] = _model_file(flags["model"])
+    with speaking() as console:
+        outputs = Outputs([_spreadsheet(out)], force, [flags["model"], *scans, reader["reference"]])
+        from pyro_wsgplvm.cli.reading import read
+
+        spectra = read(scans, reader, console)
+        from pyro_wsgplvm.cli.selecting import Request, run
+
+        run(spectra, Request(**flags), reader["resample"], outputs, console)

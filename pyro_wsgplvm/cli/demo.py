@@ -11,6 +11,7 @@ from pyro_wsgplvm.cli import cross_validation
 from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.console import Console, progress
 from pyro_wsgplvm.cli.outputs import Outputs
+from pyro_wsgplvm.cli.provenance import signature
 from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
 from pyro_wsgplvm.datasets import load_tecator
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
@@ -45,7 +46,7 @@ def run(outputs: Outputs, console: Console) -> None:
     report = calibration_report(study)
     with outputs.drafts() as (figure_file, report_file):
         _figure(study).savefig(figure_file, dpi=150)
-        report_file.write_bytes(page.render(report, console.notes))
+        report_file.write_bytes(page.render(report.signed(signature(outputs)), console.notes))
     say_findings(report)
     say_written(outputs)
 

@@ -1,6 +1,5 @@
 """``wsgplvm fit``: the model, its cross-validation, and their files."""
 
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,15 +11,15 @@ import pandas as pd
 from pyro_wsgplvm.cli import cross_validation
 from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.calibration import Request, typed_range
-from pyro_wsgplvm.cli.console import Console, Refusal, progress
+from pyro_wsgplvm.cli.console import Console, progress, say
 from pyro_wsgplvm.cli.options import reader_flags
 from pyro_wsgplvm.cli.outputs import Outputs
+from pyro_wsgplvm.cli.provenance import signature
 from pyro_wsgplvm.cli.saved import SavedModel
 from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
+from pyro_wsgplvm.cli.tasks import finish
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
-from pyro_wsgplvm.inference.optimisation.objective import FitError
-from pyro_wsgplvm.parallel import as_finished
 from pyro_wsgplvm.report import page, spreadsheet
 from pyro_wsgplvm.report.calibration import calibration_report
 from pyro_wsgplvm.report.estimates import estimate
@@ -41,6 +40,7 @@ def run(
     data: CalibrationSet, request: Request, reader: dict[str, Any], outputs: Outputs, console: Console
 ) -> None:
     """Fit all the rows and each fold, and write the model, the weights and the report."""
+    signed = signature(outputs)
     folds = cross_validation.split(data, request.folds, request.seed)
     if len(folds) < request.folds:
         console.note(f"There are only {len(folds)} distinct samples, so there are as many folds.")
@@ -48,7 +48,7 @@ def run(
     tasks: list[Callable[[], Any]] = [partial(_whole_fit, template, data)]
     tasks += [partial(cross_validation.run_fold, template, data, held) for held in folds]
     progress(f"Fitting {len(data.spectra)} spectra, then again without each of {len(folds)} folds.")
-    whole, *held_out = _finish(tasks, request.jobs)
+    whole, *held_out = finish(tasks, request.jobs)
     for warning in whole.warnings:
         console.warn(warning)
 
@@ -62,15 +62,16 @@ def run(
         settings=data_settings(data) | _settings(data, request, template, reader),
     )
     report = calibration_report(study)
-    _remember(study, report.verdicts)
+    saved = _remembered(study, report.verdicts)
     weights = spreadsheet.weight_columns(study)
     with outputs.drafts() as (model_file, weights_file, report_file, *workbook):
-        study.model.save(model_file)
-        weights_file.write_bytes(spreadsheet.to_csv(weights))
-        report_file.write_bytes(page.render(report, console.notes))
+        saved.save(model_file)
+        spreadsheet.write(weights_file, weights)
+        report_file.write_bytes(page.render(report.signed(saved.identity() | signed), console.notes))
         if workbook:
-            workbook[0].write_bytes(spreadsheet.to_excel(weights))
+            spreadsheet.write(workbook[0], weights)
     say_findings(report)
+    say(saved.identity_in_words())
     say_written(outputs)
 
 
@@ -97,27 +98,16 @@ def _whole_fit(template: Any, data: CalibrationSet) -> _WholeFit:
     return _WholeFit(model, estimates[wanted], pls.choices(), [str(warning.message) for warning in caught])
 
 
-def _finish(tasks: list[Callable[[], Any]], jobs: int) -> list[Any]:
-    """Run the fits, saying as each ends, and return their results in the order of the tasks."""
-    results = {}
-    start = time.monotonic()
-    try:
-        for number, result in as_finished(tasks, jobs):
-            results[number] = result
-            progress(f"  {len(results)} of {len(tasks)} fits done after {time.monotonic() - start:.0f} s")
-    except FitError as error:
-        raise Refusal(str(error)) from error
-    return [results[number] for number in sorted(results)]
-
-
-def _remember(study: Study, verdicts: list[Verdict]) -> None:
+def _remembered(study: Study, verdicts: list[Verdict]) -> SavedModel:
     """Note in the model what ``predict`` will need."""
     data = study.data
     study.model.notes_.update(unit=data.unit, class_column=data.class_column)
     saved = SavedModel(study.model)
+    saved.record["made by"] = "fit"
     of_accuracy, of_uncertainty, _ = verdicts
     saved.remember_verdict(study.validation, [of_accuracy, of_uncertainty])
     saved.remember_spectra(data.spectra[data.labelled])
+    return saved
 
 
 def _method(data: CalibrationSet, folds: int, pls_choices: dict[str, str]) -> str:

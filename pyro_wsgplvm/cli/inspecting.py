@@ -44,7 +44,8 @@ def describe_model(path: Path) -> None:
 
     model = SavedModel.load(path)
     say(f"Model:       {path}")
-    for name, value in model.description().items():
+    identity = {"Identifier" if name == "Model" else name: value for name, value in model.identity().items()}
+    for name, value in (identity | model.description()).items():
         say(f"{name + ':':<12} {value}")
     say()
     say_paragraph(model.verdict_in_words())

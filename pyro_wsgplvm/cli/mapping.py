@@ -52,11 +52,12 @@ def run(path: Path, cube: Cube, resample: bool, jobs: int, outputs: Outputs, con
                 has_spectrum = estimates["diagnosis"]["q"].notna()
                 empty += (~has_spectrum).sum()
                 outliers += int(estimates["diagnosis"]["outlier"][has_spectrum].sum())
-        header_file.write_bytes(maps.envi_header((lines, samples), list(bands), cube.header))
+        header = maps.envi_header((lines, samples), list(bands), cube.header)
+        header_file.write_bytes(header + f"model = {model.identifier}\n".encode())
         picture_size = (len(range(0, lines, step)), len(range(0, samples, step)))
         maps.save_picture(picture_file, pd.concat(pictured), picture_size)
 
-    say_paragraph(model.verdict_in_words())
+    say_paragraph(f"{model.identity_in_words()} {model.verdict_in_words()}")
     say(f"Wrote {len(bands)} maps of {lines} by {samples} pixels to {', '.join(map(str, outputs.paths))}")
     if empty:
         say(f"No usable spectrum in {counted(empty, 'pixel')}.")

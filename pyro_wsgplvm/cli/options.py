@@ -4,13 +4,14 @@ import math
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
 from pyro_wsgplvm.cli.console import progress
 
 Range = tuple[float | None, float | None]  # the lowest and highest wavelength, None for an open end
+TYPED = "wsgplvm.typed"  # the key of a command's arguments, as they were typed, in click's context
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FILE_OR_FOLDER = click.Path(exists=True, path_type=Path)
@@ -39,10 +40,19 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+class Specification(NamedTuple):
+    """The limits of a component. None is no limit."""
+
+    name: str
+    low: float | None
+    high: float | None
+
+
 class Command(click.Command):
     """Warns of a repeated flag, of which click would keep the last without a word."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[TYPED] = list(args)
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             takes_one = isinstance(option, click.Option) and not option.multiple and not option.is_flag
@@ -106,10 +116,17 @@ def ranges(_context: click.Context, _option: click.Parameter, given: tuple[str, 
 
 
 def _one_range(text: str) -> Range:
-    mistake = click.BadParameter(
-        "give two numbers as LOW:HIGH, such as 850:1000, or several ranges, such as 900:1300,1500:1700. "
-        "One end may be left out."
+    low, high = _ends(
+        text,
+        "give two numbers as LOW:HIGH, such as 850:1000, or several ranges, such as 900:1300,1500:1700.",
     )
+    if low is None or high is None:
+        return low, high
+    return min(low, high), max(low, high)  # wavenumbers may come high to low
+
+
+def _ends(text: str, advice: str) -> Range:
+    mistake = click.BadParameter(f"{advice} One end may be left out.")
     try:
         low, high = (float(end.replace(",", ".")) if end.strip() else None for end in text.split(":"))
     except ValueError:
@@ -117,7 +134,21 @@ def _one_range(text: str) -> Range:
     ends = [end for end in (low, high) if end is not None]
     if not ends or not all(map(math.isfinite, ends)):
         raise mistake
-    return (min(ends), max(ends)) if len(ends) == 2 else (low, high)  # wavenumbers may come high to low
+    return low, high
+
+
+def specifications(
+    _context: click.Context, _option: click.Parameter, given: tuple[str, ...]
+) -> list[Specification]:
+    """Parse each NAME=LOW:HIGH."""
+    found = []
+    for text in given:
+        name, _, limits = text.rpartition("=")
+        low, high = _ends(limits if name.strip() else "", "give NAME=LOW:HIGH, such as fat=10:20.")
+        if low is not None and high is not None and low >= high:
+            raise click.BadParameter(f"in {text}, the lower limit is not below the upper one. Give LOW:HIGH.")
+        found.append(Specification(name.strip(), low, high))
+    return found
 
 
 def _workers(_context: click.Context, _option: click.Parameter, count: int) -> int:
@@ -141,4 +172,29 @@ exclude = click.option(
     multiple=True,
     callback=name_lists,
     help="Samples to leave out, by name, or one spectrum as row:12.",
+)
+wavelength_range = click.option(
+    "--wavelength-range",
+    "ranges",
+    metavar="LOW:HIGH",
+    multiple=True,
+    callback=ranges,
+    help="Use only these channels. Several ranges go as 900:1300,1500:1700.",
+)
+absorbance = click.option(
+    "--absorbance", is_flag=True, help="Convert reflectance or transmittance R to log10(1/R)."
+)
+snv = click.option("--snv", is_flag=True, help="Scale each spectrum by standard normal variate.")
+replicates = click.option(
+    "--groups",
+    metavar="COLUMN",
+    help="Marks replicates, which stay in one fold. By default, rows of the same composition.",
+)
+folds = click.option(
+    "--folds",
+    type=click.IntRange(2),
+    metavar="N",
+    default=5,
+    show_default=True,
+    help="Of the cross-validation. Each costs one more fit.",
 )

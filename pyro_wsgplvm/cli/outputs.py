@@ -31,6 +31,7 @@ class Outputs:
 
     Attributes:
         paths: Where the files are. Once they are written, one may have another name than was asked for.
+        inputs: Those that were given.
     """
 
     def __init__(
@@ -42,12 +43,13 @@ class Outputs:
         inseparable: bool = False,
     ) -> None:
         self.paths = list(paths)
+        self.inputs = [given for given in inputs if given is not None and given.exists()]
         self._folder = paths[0].parent
         self._force = force
         self._inseparable = inseparable
         self._check_folder()
         for path in filter(Path.exists, self.paths):
-            self._check_existing(path, [given for given in inputs if given is not None and given.exists()])
+            self._check_existing(path)
 
     def _check_folder(self) -> None:
         nearest = next(folder for folder in (self._folder, *self._folder.parents) if folder.exists())
@@ -56,12 +58,12 @@ class Outputs:
         if not os.access(nearest, os.W_OK):
             raise Refusal(f"You may not write in {nearest}. Choose another --out.")
 
-    def _check_existing(self, path: Path, inputs: list[Path]) -> None:
+    def _check_existing(self, path: Path) -> None:
         if not path.is_file():
             raise Refusal(f"{path} is a folder or a device, where a file is needed. Choose another --out.")
-        if any(map(path.samefile, inputs)):
+        if any(map(path.samefile, self.inputs)):
             raise Refusal(f"{path} is an input of this command. Choose another --out.")
-        if any(map(self._folder.samefile, inputs)):
+        if any(map(self._folder.samefile, self.inputs)):
             raise Refusal(f"{path} is an input, since it lies among the scans. Choose another --out.")
         if not self._force:
             raise Refusal(f"{path} already exists. Add --force to replace it, or choose another --out.")

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pyro_wsgplvm.arrays import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
+from pyro_wsgplvm.cli.provenance import identifier
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.estimators.deferred import kind_of
 from pyro_wsgplvm.report.scores import Validation
@@ -24,11 +25,12 @@ from pyro_wsgplvm.storage import load
 RECORD = "command"  # the key in ``notes_``
 
 
-@dataclass(frozen=True)
+@dataclass
 class SavedModel:
     """A fitted regressor or classifier, as the commands see it."""
 
     estimator: Any
+    identifier: str = ""  # of its file, once it has one
 
     @classmethod
     def load(cls, path: Path, jobs: int = 1) -> "SavedModel":
@@ -37,7 +39,45 @@ class SavedModel:
             raise Refusal(f"{path} holds a Posterior. Give a model that `wsgplvm fit` or an estimator saved.")
         estimator.n_jobs = jobs
         estimator.progress = False
-        return cls(estimator)
+        model = cls(estimator, identifier(path))
+        if "check" in model.record and not np.array_equal(model.record["check"], model._check):
+            # It was adapted or updated in Python, which copies the notes.
+            kept = {key: model.record[key] for key in ("fingerprints", "resample") if key in model.record}
+            lineage = [f"a model made by {model.record.get('made by')}, then changed in Python"]
+            estimator.notes_[RECORD] = kept | {"lineage": lineage + model.record.get("lineage", [])}
+        return model
+
+    def save(self, path: Path) -> None:
+        """Write the estimator with its record, and take the file's identifier."""
+        self.record["check"] = self._check
+        self.estimator.save(path)
+        self.identifier = identifier(path)
+
+    @property
+    def _check(self) -> np.ndarray:
+        """Stored numbers that change when a model learns more, and so show a stale record."""
+        state = self.estimator.state_
+        numbers = [len(state.rows.spectra), state.adapted, state.predictor.q_limit]
+        return np.array(numbers if self.is_classifier else [*numbers, *state.predictor.errors.bias])
+
+    def succeeded_by(self, estimator: Any, command: str) -> "SavedModel":
+        """Return the estimator that this command made from this one, with this one in its lineage."""
+        successor = SavedModel(estimator)
+        successor.record["lineage"] = [self._origin, *self.record.get("lineage", [])]
+        successor.record["made by"] = command
+        return successor
+
+    @property
+    def _origin(self) -> str:
+        return self.identifier + (f" (made by {self.record['made by']})" if "made by" in self.record else "")
+
+    def identity(self) -> dict[str, str]:
+        """Name the model, and those that it came from, the latest first."""
+        lineage = self.record.get("lineage")
+        return {"Model": self._origin} | ({"Came from": ", from ".join(lineage)} if lineage else {})
+
+    def identity_in_words(self) -> str:
+        return f"Model {', from '.join(self.identity().values())}."
 
     @property
     def record(self) -> dict[str, Any]:
@@ -48,6 +88,8 @@ class SavedModel:
         - "rmse" and "distinct": for each component, the held-out error and the number of samples behind it.
         - "fingerprints": one for each labelled spectrum that `fit` or `adapt` was given.
         - "resample": whether new spectra are interpolated without being asked.
+        - "made by" and "lineage": the command, and the models that came before, the latest first.
+        - "check": some numbers of the model that all this describes.
         """
         return self.estimator.notes_.setdefault(RECORD, {})
 
@@ -58,6 +100,27 @@ class SavedModel:
     @property
     def class_column(self) -> str:
         return self.estimator.notes_.get("class_column") or "class"
+
+    @property
+    def columns(self) -> list[str]:
+        """The headers of its reference values."""
+        return [self.class_column] if self.is_classifier else list(map(str, self.estimator.components_))
+
+    @property
+    def calibrated_range(self) -> pd.DataFrame | None:
+        """The "low"est and the "high"est value that it has learned from, of each component."""
+        if self.is_classifier:
+            return None
+        state = self.estimator.state_
+        ends = state.predictor.errors.calibrated
+        values = state.targets.labels.in_units(np.array([ends.low, ends.high]))
+        return pd.DataFrame(values, ["low", "high"], self.estimator.components_)
+
+    @property
+    def labelled_spectra(self) -> np.ndarray:
+        """The prepared spectra that it was fitted on with a reference value."""
+        rows = self.estimator.state_.rows
+        return rows.spectra[~np.isnan(rows.values).all(1)]
 
     @property
     def unit(self) -> str | None:
@@ -127,16 +190,19 @@ class SavedModel:
     def remember_spectra(self, spectra: pd.DataFrame) -> None:
         """Note n x M spectra that the model was fitted or adapted on."""
         earlier = self.record.get("fingerprints", np.empty(0, dtype=np.int64))
-        self.record["fingerprints"] = np.union1d(earlier, _fingerprints(self._prepared(spectra)))
+        self.record["fingerprints"] = np.union1d(earlier, _fingerprints(self.prepared(spectra)))
 
     def has_seen(self, spectra: pd.DataFrame) -> np.ndarray:
         """Mark which of n x M spectra the model was fitted or adapted on, whatever they are called now."""
-        fingerprints = _fingerprints(self._prepared(spectra))
-        # A model without a record still holds the spectra that it learned from.
-        held = _fingerprints(self.estimator.state_.rows.spectra)
-        return np.isin(fingerprints, held) | np.isin(fingerprints, self.record.get("fingerprints", []))
+        recorded = np.isin(_fingerprints(self.prepared(spectra)), self.record.get("fingerprints", []))
+        return recorded | self.holds(spectra)
 
-    def _prepared(self, spectra: pd.DataFrame) -> np.ndarray:
+    def holds(self, spectra: pd.DataFrame) -> np.ndarray:
+        """Mark which of n x M spectra are among its labelled rows, as those of an adaptation are not."""
+        return np.isin(_fingerprints(self.prepared(spectra)), _fingerprints(self.labelled_spectra))
+
+    def prepared(self, spectra: pd.DataFrame) -> np.ndarray:
+        """Return n x M spectra as the model sees them."""
         state = self.estimator.state_
         return state.channels.prepare(spectra.to_numpy(), state.predictor.seen)
 

@@ -1,7 +1,7 @@
 """What a report says, for the terminal and the page alike."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,11 @@ class Report:
     sections: dict[str, list[Panel]]  # the plots under each heading
     settings: dict[str, str]
     members: pd.DataFrame = field(default_factory=pd.DataFrame)  # the averaged models
+    signature: dict[str, str] = field(default_factory=dict)  # which model, when, how and from which files
+
+    def signed(self, signature: dict[str, str]) -> "Report":
+        """Return a copy with the lines that someone can sign for."""
+        return replace(self, signature=signature)
 
 
 def validation_table(validation: Validation) -> pd.DataFrame:
@@ -41,6 +46,13 @@ def validation_table(validation: Validation) -> pd.DataFrame:
         return scores.class_table(validation)
     shown = ["Component", "Spectra", "RMSE", "Bias", "SEP", "Slope", "RPD", "R2", "Coverage"]
     return scores.weight_cells(validation)[[*shown, "Reference range"]].rename(columns={"RMSE": "RMSEP"})
+
+
+def significance_table(validation: Validation) -> list[pd.DataFrame]:
+    """Return the tests of the bias and of the slope, as a list of one table. Classes have none."""
+    if validation.is_classes:
+        return []
+    return [scores.weight_cells(validation)[["Component", "p of no bias", "p of slope 1"]]]
 
 
 def doubts_table(

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
+from matplotlib.axes import Axes
 
 from pyro_wsgplvm import plots
 from pyro_wsgplvm.report.contents import Panel
+from pyro_wsgplvm.report.control import Chart
 from pyro_wsgplvm.report.estimates import LEVELS, interval
 from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.study import CalibrationSet, Study
@@ -17,6 +20,12 @@ from pyro_wsgplvm.report.study import CalibrationSet, Study
 LEAST_RELEVANCE = 0.02
 # and if they settle this share of its variance. One that the fit switched off keeps its prior, and has none.
 LEAST_SETTLED = 0.1
+
+Q_IN_WORDS = "Q is the spectral residual, as in PLS, scaled so that 1 is typical."
+T2_IN_WORDS = (
+    "T² is Hotelling's distance, as of PLS's scores, but only in what varies besides the composition, such "
+    "as temperature or particle size. A model without latents has none."
+)
 
 
 def predicted_panel(validation: Validation, name: Any) -> Panel:
@@ -77,10 +86,36 @@ def outlier_panel(diagnosis: pd.DataFrame, samples: np.ndarray) -> Panel:
     """Plot Q against T², from a ``diagnose`` table that is indexed by position in ``samples``."""
     return Panel(
         "Unusual spectra",
-        "Q is what the model cannot explain, and T² how far the conditions are from the usual ones. "
-        "An outlier within both limits lies outside the calibrated range.",
+        f"{Q_IN_WORDS} {T2_IN_WORDS} An outlier within both limits lies outside the calibrated range.",
         partial(plots.outliers, diagnosis.set_axis(samples[diagnosis.index])),
     )
+
+
+def control_panel(chart: Chart, times: pd.Series, label: str | None) -> Panel:
+    """Plot a control chart against the n rows' times, and shade it from the start of any drift."""
+    when = times[chart.values.index].to_numpy()
+    values = chart.values.to_numpy()
+    limits = chart.limits.to_numpy()
+    beyond = np.abs(values) > limits
+
+    def draw(ax: Axes) -> None:
+        ax.spines[["top", "right"]].set_visible(False)
+        with rc_context({"date.converter": "concise"}):
+            ax.plot(when, values, ".-", color="#0072B2", linewidth=0.5, rasterized=len(when) > 1000)
+        ax.plot(when[beyond], values[beyond], "^", color="#D55E00", rasterized=len(when) > 1000)
+        for sign in (1, -1) if chart.two_sided else (1,):
+            ax.step(when, sign * limits, "--", where="mid", color="grey", linewidth=1)
+        if chart.drift is not None:
+            ax.axvspan(times.to_numpy()[chart.drift.start], when[-1], color="#E69F00", alpha=0.15)
+        ax.set_xlabel(str(label), parse_math=False)
+        ax.set_ylabel("Predicted minus known" if chart.two_sided else chart.name)
+        if chart.name == "Q" and (values > 0).any():
+            ax.set_yscale("log")
+
+    meaning = {"Q": Q_IN_WORDS, "T²": T2_IN_WORDS}.get(
+        chart.name, "The limits are at three standard deviations."
+    )
+    return Panel(f"Control chart of {chart.name}", f"{meaning} A sustained drift is shaded.", draw)
 
 
 def signal_panel(study: Study) -> Panel:

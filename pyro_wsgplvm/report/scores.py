@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from pyro_wsgplvm.estimators.merit import agreement, mean_p_value
 from pyro_wsgplvm.report.estimates import has_weights, interval, likeliest
 from pyro_wsgplvm.report.wording import figure
 
@@ -42,20 +42,13 @@ class Validation:
         predicted = self.estimates["mean"][truth.columns].where(truth.notna())
         low, high = (end[truth.columns] for end in interval(self.estimates))
         errors = predicted - truth
-        spread = truth.std().where(truth.nunique() > 1)  # NaN leaves whatever divides by it undefined
-        covariance = ((predicted - predicted.mean()) * (truth - truth.mean())).sum() / (truth.count() - 1)
-        scores = {
+        groups = self.groups[truth.index].to_numpy()
+        lines = [agreement(predicted[name].to_numpy(), truth[name].to_numpy(), groups) for name in truth]
+        scores = dict(pd.DataFrame(lines, truth.columns).rename(columns={"samples": "distinct"}).items())
+        scores |= {
             "count": truth.count(),
-            "distinct": truth.notna().groupby(self.groups).any().sum(),
             "lowest": truth.min(),
             "highest": truth.max(),
-            "rmse": root_mean_square(errors),
-            "bias": errors.mean(),
-            "bias_is_clear": errors.apply(self.beyond_chance),
-            "sep": errors.std(),
-            "slope": covariance / spread**2,
-            "rpd": spread / errors.std(),
-            "r2": 1 - (errors**2).sum() / (spread**2 * (truth.count() - 1)),
             "inside": ((low <= truth) & (truth <= high)).sum(),
             "half_width": (high - low).where(truth.notna()).mean() / 2,
         }
@@ -82,10 +75,7 @@ class Validation:
 
     def beyond_chance(self, differences: pd.Series) -> bool:
         """Whether the rows' differences do not average 0, by a two-sided t-test. Replicates count once."""
-        sums = differences.dropna().groupby(self.groups).sum()
-        if len(sums) < 2:
-            return False
-        return bool(abs(sums.mean()) > special.stdtrit(len(sums) - 1, 1 - CHANCE / 2) * sums.sem())
+        return mean_p_value(differences, self.groups) < CHANCE
 
 
 def root_mean_square(errors: pd.DataFrame) -> pd.Series:
@@ -105,6 +95,8 @@ def weight_cells(validation: Validation) -> pd.DataFrame:
         "Bias": scores["bias"].map(figure),
         "SEP": scores["sep"].map(figure),
         "Slope": scores["slope"].map(_three_decimals),
+        "p of no bias": scores["bias_p"].map(_p_value),
+        "p of slope 1": scores["slope_p"].map(_p_value),
         "RPD": scores["rpd"].map(figure),
         "R2": scores["r2"].map(_three_decimals),
         "95% interval": "±" + scores["half_width"].map(figure),
@@ -117,6 +109,10 @@ def weight_cells(validation: Validation) -> pd.DataFrame:
 
 def _three_decimals(value: float) -> str:
     return f"{value:.3f}" if np.isfinite(value) else "-"
+
+
+def _p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else _three_decimals(value)
 
 
 def class_table(validation: Validation) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,26 @@ def prediction_columns(
     ]
 
 
+def check_columns(
+    estimates: pd.DataFrame, truth: pd.DataFrame, limits: pd.DataFrame, class_column: str
+) -> Columns:
+    """Return Q and T² with their limits, and any reference values with their residuals.
+
+    ``limits`` holds those of the reference values that are known only to lie below one.
+    """
+    diagnosis = estimates["diagnosis"]
+    columns = [(name, _rounded(diagnosis[name])) for name in ("q", "q_limit", "t2", "t2_limit")]
+    if not has_weights(estimates):
+        return columns if truth.empty else [*columns, (f"{class_column}_reference", likeliest(truth))]
+    for name, predicted in estimates["mean"].items():
+        if name in truth:
+            columns.append((f"{name}_reference", truth[name]))
+            columns.append((f"{name}_residual", _rounded(predicted - truth[name])))
+        if name in limits:
+            columns.append((f"{name}_reference_below", limits[name]))
+    return columns
+
+
 def weight_columns(study: Study) -> Columns:
     """Return the table that ``wsgplvm fit`` writes."""
     known = study.data.known
@@ -71,6 +92,11 @@ def weight_columns(study: Study) -> Columns:
         *estimate_columns(study.held_out.reindex(known.index), class_column, tag="_held_out"),
         ("row", study.data.row_numbers),
     ]
+
+
+def write(path: Path, columns: Columns) -> None:
+    """Write a workbook if the name ends in .xlsx, and otherwise a CSV file."""
+    path.write_bytes(to_excel(columns) if path.suffix.lower() == ".xlsx" else to_csv(columns))
 
 
 def to_csv(columns: Columns) -> bytes:

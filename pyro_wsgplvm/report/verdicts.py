@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyro_wsgplvm.report.estimates import HIGH_Q, HIGH_T2, LEVEL
+from pyro_wsgplvm.report.doubts import BEYOND_CALIBRATION
+from pyro_wsgplvm.report.estimates import HIGH_Q, HIGH_T2, LEVEL, interval
 from pyro_wsgplvm.report.scores import CHANCE, Validation, root_mean_square
 from pyro_wsgplvm.report.study import Study
 from pyro_wsgplvm.report.wording import figure, joined, named_rows
@@ -20,6 +21,8 @@ POOR_R2 = 0.5  # below this, NIR practice does not count a calibration fit even 
 TIED_RATIO = 1.05  # of two RMSEs: closer ones are a tie, since another seed for the folds moves them as much
 NOTABLE_RATIO = 1.25  # of two RMSEs: a smaller change seldom alters what a lab does
 NOTABLE_BIAS = 0.6  # of the SEP: the usual control limit for the bias of a NIR calibration
+MOST_OUTLIERS = 0.5  # of the spectra; beyond it, their coverage says nothing of ordinary ones
+MOST_MISTAKES = 0.2  # of the scored rows; if more disagree, the laboratory is not the likeliest cause
 FEWEST_TO_JUDGE = 5  # distinct samples, below which hardly any result is beyond chance
 
 
@@ -60,10 +63,36 @@ def accuracy(validation: Validation, expected: pd.DataFrame | None = None) -> Ve
 
 def uncertainty(validation: Validation) -> Verdict:
     """Judge whether the intervals, or the classes' probabilities, kept their promise."""
-    return _probabilities(validation) if validation.is_classes else _intervals(validation.weight_scores)
+    verdict = _probabilities(validation) if validation.is_classes else _intervals(validation.weight_scores)
+    outliers = validation.estimates["diagnosis"]["outlier"] == 1
+    if verdict.good and outliers.mean() > MOST_OUTLIERS:
+        # An outlier's interval is widened, and may hold the known value for no better reason than that.
+        kind = "probabilities" if validation.is_classes else "intervals"
+        detail = f"The model does not vouch for {outliers.sum()} of these {len(outliers)} spectra."
+        headline = f"The {kind} cannot be judged, since most of the spectra are outliers."
+        return Verdict(headline, f"{detail} {verdict.detail}", False)
+    return verdict
 
 
-def samples(remarks: pd.Series, estimated: pd.Index, names: np.ndarray, row_numbers: np.ndarray) -> Verdict:
+def below_limits(limits: pd.DataFrame, estimates: pd.DataFrame) -> Verdict:
+    """Say whether the intervals reach below the limits, n x C, of reference values such as "<0.01"."""
+    low = interval(estimates)[0][limits.columns]
+    count = int((limits.notna() & low.notna()).sum(axis=None))
+    agreeing = int((low <= limits).sum(axis=None))
+    headline = (
+        f"For {agreeing} of {counted(count, 'reference value')} below a limit, the interval reaches below it."
+    )
+    good = special.bdtr(agreeing, count, LEVEL) >= CHANCE
+    return Verdict(headline, "Such values give no residual, so they are not in the scores.", bool(good))
+
+
+def samples(
+    remarks: pd.Series,
+    estimated: pd.Index,
+    names: np.ndarray,
+    row_numbers: np.ndarray,
+    scored: int | None = None,
+) -> Verdict:
     """Name the rows that have a remark.
 
     Args:
@@ -71,14 +100,22 @@ def samples(remarks: pd.Series, estimated: pd.Index, names: np.ndarray, row_numb
         estimated: The positions of the rows whose values are estimates, and not reference values.
         names: The sample at each position.
         row_numbers: The row number to show for each position.
+        scored: How many of the rows have reference values, if the model has not learned from them.
     """
     doubted = remarks.index[remarks != ""]
     if doubted.empty:
         return Verdict("No sample stands out.", f"All {len(remarks)} checked spectra passed.", True)
     is_estimated = doubted.isin(estimated)
     only_unusual = remarks[doubted].isin([HIGH_Q, HIGH_T2, f"{HIGH_Q}, {HIGH_T2}"]).to_numpy()
+    beyond = remarks[doubted].str.contains(BEYOND_CALIBRATION).to_numpy(dtype=bool) & ~is_estimated
+    contradicted = doubted[~is_estimated & ~only_unusual & ~beyond]
+    check = "Check the spectrum and the known value of {}."
+    if scored is not None and len(contradicted) > max(MOST_MISTAKES * scored, 2):
+        check = "The predictions miss the known values of {}: so many that the model may no longer hold."
     advice = {
-        "Check the spectrum and the known value of {}.": doubted[~is_estimated & ~only_unusual],
+        check: contradicted,
+        "The model is not calibrated for values like those of {}. If they are right, add them with "
+        "`wsgplvm update`.": doubted[beyond],
         "Do not trust the estimates for {}.": doubted[is_estimated],
         "The spectrum is unusual for {}.": doubted[~is_estimated & only_unusual],
     }
@@ -169,7 +206,7 @@ def _against_calibration(scores: pd.DataFrame, expected: pd.DataFrame | None) ->
 
 
 def _bias(scores: pd.DataFrame) -> Verdict:
-    bias = scores["bias"][scores["bias_is_clear"] & (scores["bias"].abs() > NOTABLE_BIAS * scores["sep"])]
+    bias = scores["bias"][(scores["bias_p"] < CHANCE) & (scores["bias"].abs() > NOTABLE_BIAS * scores["sep"])]
     if bias.empty:
         return _combined([])
     each = (

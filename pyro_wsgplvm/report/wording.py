@@ -25,9 +25,14 @@ def joined(names: Iterable[Any]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def row_labels(samples: Iterable[str], row_numbers: Iterable[int]) -> list[str]:
+    """Write each sample as "'S04' (row 4)". Names may repeat, so each needs its number."""
+    return [f"'{sample}' (row {number})" for sample, number in zip(samples, row_numbers, strict=True)]
+
+
 def named_rows(samples: Iterable[str], row_numbers: Iterable[int]) -> str:
-    """Write the first few samples as "'S04' (row 4)". Names may repeat, so each needs its number."""
-    names = [f"'{sample}' (row {number})" for sample, number in zip(samples, row_numbers, strict=True)]
+    """List the first few samples."""
+    names = row_labels(samples, row_numbers)
     if len(names) > MOST_NAMED:
         names[MOST_NAMED:] = [counted(len(names) - MOST_NAMED, "other")]
     return joined(names)

@@ -37,8 +37,8 @@ def test_the_adapted_model_is_better_and_was_checked_without_the_rows_it_was_sco
     )
     result = adapt(elsewhere(6, seed=3), "--exclude", "s05")
     whole, *folds = rows_seen
-    assert whole == set(range(5))
-    assert sorted(row for fold in folds for row in whole - fold) == list(range(5))
+    assert whole == {f"'s0{row}' (row {row + 1})" for row in range(5)}
+    assert sorted(row for fold in folds for row in whole - fold) == sorted(whole)
     after, before = map(float, re.search(r"^fat +5 +(\S+) +(\S+)", result.stdout, re.M).groups())
     assert after < before / 2
     assert (calibrated.out / "model.wsgplvm").read_bytes() == original

@@ -43,7 +43,9 @@ def test_maps_made_in_blocks_hold_each_pixels_prediction(calibrated, cube, pixel
 
     written = envi.open(str(cube.with_name("maps.hdr")))
     bands = dict(zip(written.metadata["band names"], np.array(written.load()).reshape(35, -1).T, strict=True))
-    expected = predict(pixels)[0].drop(columns="remark").astype(float)
+    table = predict(pixels)[0]
+    assert written.metadata["model"] == table["model"].iloc[0]
+    expected = table.loc[:, :"outlier"].astype(float)
     for name, values in expected.items():
         np.testing.assert_allclose(bands[name], values, rtol=1e-4, atol=1e-4)
     assert (bands["high_q"][23], np.flatnonzero(bands["no_spectrum"]).tolist()) == (1, [8])

@@ -37,7 +37,7 @@ def test_conditions_are_used_if_present(predict):
 
 
 def test_channels_are_matched_by_wavelength(predict):
-    turned = NEW[["sample", *CHANNELS[-2::-1]]].rename(columns={"900 nm": "900.1 nm"})
+    turned = NEW[["sample", *NAMES, *CHANNELS[-2::-1]]].rename(columns={"900 nm": "900.1 nm"})
     pd.testing.assert_frame_equal(predict(turned.assign(**{"840 nm": 9.0}))[0], predict(NEW)[0])
 
 
@@ -146,7 +146,9 @@ def test_reference_values_are_scored_and_reported(predict, tmp_path):
 
 def test_reference_values_that_are_not_numbers_stop_only_a_scoring_that_was_asked_for(predict, tmp_path):
     table = NEW.assign(fat=["pending", *NEW["fat"][1:]])
-    assert "The predictions were not scored." in predict(table)[1].stderr
+    result = predict(table)[1]
+    assert "The predictions of fat were not scored." in result.stderr
+    assert re.findall(r"^(water|fat|protein) +8 ", result.stdout, re.M) == ["water", "protein"]
     lab = saved(table[["sample", "fat"]], tmp_path / "lab.csv")
     assert "pending" in predict(NEW.drop(columns=NAMES), "--reference", lab, how=refusal)
 
@@ -174,7 +176,7 @@ def test_names_stay_text_in_a_workbook(calibrated, tmp_path):
     written = pd.read_csv(tmp_path / "p.csv")
     assert [cell.value for cell in header] == list(written.columns)
     assert [row[2].value for row in rows] == pytest.approx(written["fat"].tolist())
-    assert [row[-2].value for row in rows] == written["outlier"].tolist()
+    assert [row[10].value for row in rows] == written["outlier"].tolist()
 
 
 def on_axis(wavelengths, unit="nm"):

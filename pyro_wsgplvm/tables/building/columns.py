@@ -19,6 +19,7 @@ from .conversion import block_notation, to_floats
 
 # As floats these would lose their leading zeros or their last digits.
 CODE = re.compile(r"0\d+|\d{16,}")
+BELOW_A_LIMIT = re.compile(r"(?:<=?|[≤＜])\s*(.*)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +59,18 @@ class Column:
         block = self.table.columns([self.index])
         notation = self.stated or block_notation(block, self.hint, notes)
         return to_floats(block, [self.name], notation)[:, 0]
+
+    def numbers_and_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the cells as floats, and apart from those the limit of each cell such as "<0.01"."""
+        block = self.table.columns([self.index])
+        cells = block.cells.copy()
+        below = np.zeros(len(cells), dtype=bool)
+        for row, cell in enumerate(self.cells):
+            if (match := BELOW_A_LIMIT.fullmatch(cell)) and looks_numeric(match[1]):
+                cells[row, 0] = match[1]
+                below[row] = True
+        numbers = replace(self, table=replace(block, cells=cells), index=0).numbers([])
+        return np.where(below, np.nan, numbers), np.where(below, numbers, np.nan)
 
     def values(self, notes: list[str]) -> np.ndarray:
         """Give floats if that loses nothing, and text otherwise."""

@@ -51,6 +51,22 @@ class Table:
         matrix = np.reshape(values, (len(wanted), len(self.spectra))).T
         return pd.DataFrame(matrix, index=self.spectra.index, columns=[str(name).strip() for name in wanted])
 
+    def numbers_and_limits(self, name: str) -> pd.DataFrame:
+        """Give a column of reference values, some of which may be known only to lie below a limit.
+
+        Args:
+            name: The header. It matches whatever its letter case and padding.
+
+        Returns:
+            The columns "value" and "below", on the index of `spectra`. A cell such as "<0.01" has no value,
+            and 0.01 as "below". For the other cells, "below" is NaN.
+
+        Raises:
+            TableError: If the name is unknown, or a cell is neither a number nor such a limit.
+        """
+        values, limits = self._column(name).numbers_and_limits()
+        return pd.DataFrame({"value": values, "below": limits}, self.spectra.index)
+
     def labels(self, name: str) -> pd.Series:
         """Give a column, or that of the sample names, as the text in the file.
 

@@ -19,6 +19,14 @@ def test_numbers_report_bad_cells_and_unknown_names(read):
         read(MEATS).numbers(["water"])
 
 
+def test_a_value_below_a_limit_is_read_as_that_limit(read):
+    table = read("ID;Lead;Zinc;850;852\na;1,5;1;1;2\nb;<0,01;<LOD;2;3\nc;≤ 2;3;1;3\nd;;4;2;2\n")
+    expected = [[1.5, np.nan], [np.nan, 0.01], [np.nan, 2], [np.nan, np.nan]]
+    np.testing.assert_array_equal(table.numbers_and_limits("lead")[["value", "below"]], expected)
+    with pytest.raises(TableError, match=r"row 3, column 3 \(cell C3\): '<LOD'"):
+        table.numbers_and_limits("zinc")
+
+
 def test_text_stays_text(read):
     table = read(MEATS)
     assert table.labels("kind").tolist() == ["None", None]
