@@ -99,6 +99,11 @@ EXPORTS = {
         [FIRST],
         ["scan"],
     ),
+    "stages with a result in other words": Export(
+        FIELD_SETTINGS + "Wvl\tRad. (Ref.)\tRad. (Target)\tRatio\n" + lines(AXIS, WHITE, SECOND, FIRST),
+        [FIRST],
+        ["Ratio"],
+    ),
     "stages with no result": Export(
         FIELD_SETTINGS + "Wvl\tNorm. DN (Ref.)\tNorm. DN (Target)\n" + lines(AXIS, WHITE, FIRST),
         [FIRST],

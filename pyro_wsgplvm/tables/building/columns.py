@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -51,8 +52,9 @@ class Column:
         return f"{self.table.column_name(self.index)} of {self.table.source}"
 
     def labels(self) -> list[str | None]:
-        """Give the cells as text, None where missing."""
-        return [None if cell in MISSING_LABELS else str(unwrapped(cell)) for cell in self.cells]
+        """Give the cells as text, None where missing. An accent is the same however it was encoded."""
+        texts = (None if cell in MISSING_LABELS else str(unwrapped(cell)) for cell in self.cells)
+        return [text and unicodedata.normalize("NFC", text) for text in texts]
 
     def numbers(self, notes: list[str]) -> np.ndarray:
         """Give the cells as floats, NaN where missing, or raise `TableError` at the first that is neither."""
@@ -81,7 +83,16 @@ class Column:
                 numbers = self.numbers(notes)
                 self._note_conversions(texts, notes)
                 return numbers
+        self._note_near_twins(texts, notes)
         return np.array(labels, dtype=object)
+
+    def _note_near_twins(self, texts: list[str], notes: list[str]) -> None:
+        """Point at labels that may be one class typed in two ways."""
+        spellings = defaultdict(list)
+        for text in dict.fromkeys(texts):
+            spellings[folded(text).rstrip(".")].append(text)
+        if twins := next((alike for alike in spellings.values() if len(alike) > 1), None):
+            notes.append(f"In {self.name!r}, {listed(twins)} are nearly the same, and were kept apart.")
 
     def _note_conversions(self, texts: list[str], notes: list[str]) -> None:
         numbers = list(filter(looks_numeric, texts))

@@ -50,7 +50,7 @@ def choose_named_signals(
         return _requested(table, columns, table.cells[0], options)
     headers = table.cells[0]
     stages = {column: _stage(headers[column], headers[axis]) for column in columns}
-    if {"dark", "reference", "sample"} <= set(stages.values()) and "result" not in stages.values():
+    if _lacks_only_a_word_for_the_result(list(stages.values()), headers[columns]):
         # Beside all the raw stages, a header of the maker's own wording is what was made of them.
         stages = {column: stage or "result" for column, stage in stages.items()}
     if not _is_one_measurement(list(stages.values()), headers[columns]):
@@ -108,6 +108,14 @@ def _stage(header: str, axis_title: str) -> str | None:
     if quantity_in(NUMBERING.sub("", header)) and (stage is None or word == "tgtref"):
         return "result"
     return stage
+
+
+def _lacks_only_a_word_for_the_result(stages: list[str | None], headers: np.ndarray) -> bool:
+    """Whether the raw stages are all there. Field spectrometers have a target, and list no dark."""
+    if "result" in stages or not {"reference", "sample"} <= set(stages):
+        return False
+    has_target = any("target" in letters(header) for header in headers)
+    return "dark" in stages or (has_target and len(stages) == 3 and stages[-1] is None)
 
 
 def _is_one_measurement(stages: list[str | None], headers: np.ndarray) -> bool:

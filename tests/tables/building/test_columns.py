@@ -46,3 +46,9 @@ def test_sample_column_can_be_chosen(read):
     table = read("ID,tube,850,852\n1,010,.5,.7\n2,011,.4,.9\n", sample_column=" TUBE")
     assert table.spectra.index.tolist() == ["010", "011"]
     assert table.metadata.columns.tolist() == ["ID"]
+
+
+def test_a_label_is_one_however_its_accent_is_encoded_and_other_near_twins_are_noted(read):
+    table = read("ID,kind,850,852\na,ros\u00e9,.5,.7\nb,rose\u0301,.4,.9\nc,Red,.1,.2\nd,red.,.3,.1\n")
+    assert table.labels("kind").tolist() == ["rosé", "rosé", "Red", "red."]
+    assert table.notes == ("In 'kind', 'Red', 'red.' are nearly the same, and were kept apart.",)
