@@ -118,7 +118,8 @@ def _layouts(
         notation = options.notation or evident_notation(grid.cells[len(grid) // 2 :]) or Notation()
         return find_layouts(grid, options, notation.decimal, notes)
 
-    if forms is None or is_workbook(data):
+    # A signal is chosen by its exact header, which may differ within a form.
+    if forms is None or is_workbook(data) or options.signal is not None:
         return _from_one_sheet(read_grids(source, data, options, notes), search, "sheet", notes)
     text = read_text(source, data, options, notes)
     if layout := forms.recall(source, text, notes):

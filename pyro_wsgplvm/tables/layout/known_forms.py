@@ -2,7 +2,7 @@
 
 Finding the layout takes most of the time that a small file needs, and a folder repeats it thousands of times.
 Two files have one form if they list the same wavelengths beside plain numbers, and their other lines differ
-only in digits, as dates and sample numbers do. Any other file is searched afresh.
+only in digits or in free text after a key, as dates and titles do. Any other file is searched afresh.
 """
 
 import re
@@ -11,17 +11,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerals import looks_numeric
+from ..numerals import is_missing, looks_numeric
 from ..splitting.delimited import split_lines
 from ..splitting.grid import Grid
+from ..vocabulary import is_axis_header, unit_in
 from .layout import Layout
+from .preamble import QUANTITY_SETTING
+from .signals import describes_values
 
 # Enough for a few instruments, or for dates that spell out the day of the week.
 FORMS_KEPT = 16
 DIGITS = re.compile(r"[0-9]+")
+KEY_AND_WORDS = re.compile(
+    r"(?P<key>[^,;|\t:=]{1,60}(?:[:=]?[,;|\t]|[:=])) *(?P<words>\w[\w .:/()+-]{0,200})"
+)
 PLAIN_CHARACTERS = b"0123456789+-.,eE \t;|\n"
 # Stands for the end of a line among the cells. Decoded text never holds it.
 LINE_END = "\0"
+FREE_TEXT = "\0words"
 
 
 @dataclass(frozen=True)
@@ -112,7 +119,7 @@ class KnownForms:
 
 
 def _outline(lines: list[str], table_lines: slice, delimiter: str) -> list[str]:
-    """Give the lines around the table with their digits blurred, and the decimal marks within it."""
+    """Give the lines around the table with their particulars blurred, and the decimal marks within it."""
     table = "".join(lines[table_lines])
     marks = "".join(mark for mark in ".," if mark in table)
     around = [*lines[: table_lines.start], *lines[table_lines.stop :]]
@@ -120,12 +127,23 @@ def _outline(lines: list[str], table_lines: slice, delimiter: str) -> list[str]:
 
 
 def _blurred(line: str, delimiter: str) -> str:
-    """Put a 0 for each run of digits, except in the first cell, which may be a key or a wavelength."""
+    """Leave out free text and put a 0 for each run of digits, but keep a first cell, which may be a key."""
     first, separator, rest = line.partition(delimiter)
-    is_remark = delimiter != " " and not separator
     if looks_numeric(first.strip()):
         return line
-    return DIGITS.sub("0", line) if is_remark else first + separator + DIGITS.sub("0", rest)
+    if delimiter == " ":  # the count of words is the count of cells
+        return first + separator + DIGITS.sub("0", rest)
+    setting = KEY_AND_WORDS.fullmatch(line)
+    if setting and _is_free_text(setting["words"].strip()) and not QUANTITY_SETTING.match(line):
+        return setting["key"] + FREE_TEXT
+    return first + separator + DIGITS.sub("0", rest) if separator else DIGITS.sub("0", line)
+
+
+def _is_free_text(words: str) -> bool:
+    """Whether a value is none of the things that the search for a layout looks for."""
+    if looks_numeric(words) or is_missing(words) or "data" in words.lower():
+        return False
+    return not (unit_in(words) or is_axis_header(words) or describes_values(words, ""))
 
 
 def _plain_columns(lines: list[str], delimiter: str, width: int) -> list[list[str]] | None:

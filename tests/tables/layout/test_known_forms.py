@@ -14,11 +14,13 @@ from pyro_wsgplvm.tables.layout.known_forms import KnownForms
 from pyro_wsgplvm.tables.options import Options
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 12))
-PIECES = ["", "7", "0.25", "-1e-3", "1,5", "1.2.3", "NA", "-", "x", "\n", "\t", " "]
+PIECES = ["", "7", "0.25", "-1e-3", "1,5", "1.2.3", "NA", "-", "\n", "\t", " "]
+PIECES += ["x", "olive", "nm", "Abs", "data"]
 
 
 def scan(number, values, delimiter=","):
-    head = f"Date,2021-03-{number:02} 9:{number}\nScans,{8 * number}\nWavelength (nm),tube {number}\n"
+    head = f"Title,{'olive' if number % 2 else 'rape seed'}\n"
+    head += f"Date,2021-03-{number:02} 9:{number}\nScans,{8 * number}\nWavelength (nm),tube {number}\n"
     return head.replace(",", delimiter) + lines(AXIS, values, delimiter=delimiter)
 
 
@@ -28,12 +30,13 @@ TEXTS = {"dated": scan(1, FIRST)} | {kind: export.text for kind, export in EXPOR
 def reading(path, forms):
     notes = []
     try:
-        table = assemble(sources.read_scans(path, Options(), notes, forms), notes)
+        scans = sources.read_scans(path, Options(), notes, forms)
+        table = assemble(scans, notes)
     except TableError as error:
         return str(error)
     # A note that is taken over quotes the first file's lines, after its colon.
     kinds = [note.partition(":")[0] for note in table.notes]
-    return table.spectra.to_csv(), table.metadata.to_csv(), table.unit, kinds
+    return table.spectra.to_csv(), table.metadata.to_csv(), table.unit, scans.quantity, kinds
 
 
 @pytest.mark.parametrize("delimiter", [",", ", ", ";", "\t"])
@@ -46,6 +49,7 @@ def test_a_form_is_searched_once_and_each_scan_keeps_its_own_cells(save, tmp_pat
     table = read_table(tmp_path)
     assert len(searches) == 1
     np.testing.assert_array_equal(table.spectra, np.outer([1, 2, 12], FIRST))
+    assert table.metadata["Title"].tolist() == ["olive", "rape seed", "rape seed"]
     assert table.metadata["Scans"].tolist() == [8, 16, 96]
     assert table.metadata["name in file"].tolist() == ["tube 1", "tube 2", "tube 12"]
 
@@ -54,6 +58,12 @@ def test_a_choice_that_rests_on_the_values_is_made_for_each_file(save, tmp_path)
     save("Field file\n" + lines(AXIS, WHITE, WHITE * FIRST / 100, FIRST), "a.txt")
     save("Field file\n" + lines(AXIS, SECOND, SECOND, FIRST), "b.txt")
     assert read_table(tmp_path).spectra.index.tolist() == ["a", "b_1", "b_2", "b_3"]
+
+
+def test_a_signal_is_looked_for_in_each_file(save, tmp_path):
+    save("nm\tdetector 1\tdetector 2\n" + lines(AXIS, FIRST, SECOND), "a.txt")
+    save("nm\tdetector 2\tdetector 1\n" + lines(AXIS, SECOND, FIRST), "b.txt")
+    np.testing.assert_array_equal(read_table(tmp_path, signal="detector 1").spectra, [FIRST, FIRST])
 
 
 @pytest.mark.parametrize("kind", TEXTS)
