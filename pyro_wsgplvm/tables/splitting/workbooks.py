@@ -108,7 +108,8 @@ def _stored_cells(sheet: Any, *, results: bool) -> Iterator[Any]:
         parser = WorkSheetParser(xml, sheet._shared_strings, data_only=results, epoch=book.epoch, **formats)
         for row_number, cells in parser.parse():
             for cell in cells:
-                yield ReadOnlyCell(sheet, **cell | {"row": row_number})
+                cell["row"] = row_number
+                yield ReadOnlyCell(sheet, **cell)
 
 
 def _texts(source: str, sheet: Any, earlier_cells: int) -> Rows:
@@ -126,7 +127,7 @@ def _texts(source: str, sheet: Any, earlier_cells: int) -> Rows:
         elif text := _text(cell):
             rows[cell.row][cell.column] = text
             width = max(width, cell.column)
-        check_cell_count(source, earlier_cells + max(len(rows) * width, len(valueless)))
+        check_cell_count(source, earlier_cells + len(rows) * width + len(valueless))
     if valueless:
         # Formulas that were never calculated would otherwise pass for missing values.
         for cell in _stored_cells(sheet, results=False):
