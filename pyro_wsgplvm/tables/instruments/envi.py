@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -25,6 +26,8 @@ DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bil", ".bip", ".bsq", ".sli", ".b
 AXIS_ORDERS = {"bip": (0, 1, 2), "bil": (0, 2, 1), "bsq": (2, 0, 1)}
 # A header with ten thousand bands and several lists for each is under 1 MB.
 MAX_HEADER_BYTES = 20_000_000
+# The library ends a list only at a brace that ends a line, so a remark there would hide the next fields.
+LIST_WITH_REMARK = re.compile(r"(= *\{[^{}]*\})[^\n{}]+$", re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +176,7 @@ def _read_header(envi: Any, path: Path) -> dict[str, Any]:
             f"{path.name} is larger than {MAX_HEADER_BYTES // 10**6} MB, the limit for a header."
         )
     text = decode(path.name, path.read_bytes(), None, [])
+    text = LIST_WITH_REMARK.sub(r"\1", text)
     lines = [line.strip() for line in text.strip().split("\n")]
     with TemporaryDirectory() as folder:
         copy = Path(folder, "copy.hdr")

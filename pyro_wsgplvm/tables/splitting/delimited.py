@@ -153,6 +153,7 @@ def _merit(sample: list[str], delimiter: str) -> tuple[int, int]:
 
 
 def _commas_are_decimal(sample: list[str]) -> bool:
-    """Whether most blank-separated words with a comma are single numbers, as in 850,5 0,51."""
+    """Whether most blank-separated words with a comma are single numbers, as in 850,5 0,51 but not 850, 7."""
     words = [word for line in sample for word in line.split() if "," in word]
-    return sum(map(looks_numeric, words)) > len(words) / 2
+    numbers = [word for word in words if looks_numeric(word) and not word.endswith(",")]
+    return len(numbers) > len(words) / 2

@@ -109,6 +109,15 @@ def test_a_header_from_windows_is_read(save_cube, encoding):
     assert cube.unit == "µm"
 
 
+def test_a_remark_after_a_list_does_not_hide_the_fields_under_it(save_cube):
+    header = save_cube()
+    fields = (
+        "description = {leaves,\n day 2} ; rescanned\nreflectance scale factor = 10\nbbl = {1, 1, 1, 1}\n"
+    )
+    header.write_text(header.read_text() + fields)
+    np.testing.assert_array_equal(open_cube(header).read_lines(0, 2), PIXELS / 10)
+
+
 def test_damage_is_named(save_cube):
     header = save_cube(fields={"wavelength": NM[:3]})
     with pytest.raises(TableError, match="4 bands, but its 'wavelength' list has 3"):
