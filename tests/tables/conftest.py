@@ -8,6 +8,7 @@ from pyro_wsgplvm.tables import read_table
 def save(tmp_path):
     def save(content, name="table.csv"):
         path = tmp_path / name
+        path.unlink(missing_ok=True)  # overwriting makes some file systems wait for the disk
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 

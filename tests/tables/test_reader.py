@@ -13,10 +13,28 @@ from pyro_wsgplvm.tables.decoding import files
 from pyro_wsgplvm.tables.splitting import delimited, grid
 
 
-def test_reading_tables_loads_no_slow_library():
+@pytest.fixture(scope="module")
+def loaded(tmp_path_factory):
+    """The modules of a new process after it has imported the reader, and after it has read a small table."""
+    path = tmp_path_factory.mktemp("imports") / "table.csv"
+    path.write_bytes("ID,850,852\nµ1,.5,.7\n".encode("cp1252"))
+    code = (
+        "import sys, pyro_wsgplvm.tables; print(*sys.modules);"
+        "pyro_wsgplvm.read_table(sys.argv[1]); print(*sys.modules)"
+    )
+    imported, read = subprocess.check_output([sys.executable, "-c", code, path], text=True).splitlines()
+    return {"imported": set(imported.split()), "read": set(read.split())}
+
+
+def test_reading_tables_loads_no_slow_library(loaded):
     slow = {"torch", "pyro", "sklearn", "scipy", "matplotlib", "openpyxl", "spectral", "requests"}
-    code = f"import sys, pyro_wsgplvm.tables; print({slow} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert not loaded["imported"] & slow
+
+
+def test_reading_a_small_table_loads_no_library_for_other_formats(loaded):
+    unneeded = {"openpyxl", "scipy", "charset_normalizer", "spectral", "requests", "tqdm", "torch"}
+    assert "pandas" in loaded["read"]
+    assert not loaded["read"] & unneeded
 
 
 def test_the_result_and_the_error_are_top_level_names(read):
@@ -85,12 +103,3 @@ def test_a_local_file_whose_path_looks_like_a_url_is_read_from_disk(connections,
     table = read_table(f"./https://example.invalid/{name}")
     np.testing.assert_array_equal(table.spectra.iloc[0], instrument_files.SPECTRA[0])
     assert connections == []
-
-
-def test_reading_a_small_table_loads_no_library_for_other_formats(save):
-    path = save("ID,850,852\nµ1,.5,.7\n".encode("cp1252"))
-    code = "import sys, pyro_wsgplvm; pyro_wsgplvm.read_table(sys.argv[1]); print(*sys.modules)"
-    result = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True)
-    loaded = set(result.stdout.split())
-    assert "pandas" in loaded
-    assert not loaded & {"openpyxl", "scipy", "charset_normalizer", "spectral", "requests", "tqdm", "torch"}
