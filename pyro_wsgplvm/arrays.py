@@ -1,6 +1,5 @@
 """Turn users' arrays, tensors and DataFrames into float64, with errors that name the place."""
 
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -117,14 +116,6 @@ def aligned_columns(name: str, values: ArrayLike, names: list[Any]) -> ArrayLike
         f"{name} has the columns {_summary(given)}, but the model was fitted on {_summary(names)}. "
         "Give the same columns, resampled if need be."
     )
-
-
-def header_wavelengths(headers: Iterable[Any]) -> np.ndarray | None:
-    """Return M column labels as wavelengths, or None if any is no number, or they only count from 0."""
-    numbers = pd.to_numeric(pd.Series(list(headers)), errors="coerce").to_numpy(dtype=float)
-    if np.isnan(numbers).any() or np.array_equal(np.sort(numbers), np.arange(len(numbers))):
-        return None
-    return numbers
 
 
 def _column_key(label: Any) -> Any:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pyro_wsgplvm.axes import refuse_contradiction
+
 __all__ = ["snv", "trim"]
 
 # A spectrum is flat if its range is at most this share of its largest value: about 50 roundings of a float64.
@@ -67,6 +69,8 @@ def trim(
             f"wavelengths has shape {positions.shape}, but spectra has {values.shape[-1]} channels. "
             "Give one wavelength for each column of spectra."
         )
+    if isinstance(spectra, pd.DataFrame):
+        refuse_contradiction(spectra.columns.tolist(), positions)
     keep = _within(positions, low, high)
     kept = spectra.iloc[:, keep].copy() if isinstance(spectra, pd.DataFrame) else values[..., keep]
     return kept, positions[keep]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.arrays import ArrayLike, as_array, header_wavelengths, thinned
+from pyro_wsgplvm.arrays import ArrayLike, as_array, thinned
+from pyro_wsgplvm.axes import header_wavelengths, matching_order
 
 DEFAULT_STD = 0.05  # of a library spectrum's peak
 NEGATIVE_SHARE = 0.01  # of the spectra's sum of squares may lie below zero, as after a baseline correction
 NEGATIVE_DEVIATIONS = 5.0  # of its own ``std`` a library spectrum may dip below zero
-AXIS_TOLERANCE = 0.1  # of the step between channels, which allows for rounded headers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -201,9 +201,8 @@ def _channel_order(columns: list[Any], channels: list[Any]) -> np.ndarray:
         if ours is not None or theirs is not None:  # names on one side cannot contradict numbers on the other
             return np.arange(len(channels))
     else:
-        order = ours.argsort()[theirs.argsort().argsort()]
-        step = np.ptp(theirs) / len(theirs)
-        if np.abs(ours[order] - theirs).max() <= AXIS_TOLERANCE * step:
+        order = matching_order(ours, theirs)
+        if order is not None:
             return order
     raise ValueError(
         f"The signal prior's mean is on another axis: its channels run from {columns[0]} to {columns[-1]}, "

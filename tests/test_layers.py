@@ -10,7 +10,17 @@ import pytest
 NAME = "pyro_wsgplvm"
 PACKAGE = Path(__file__).parents[1] / NAME
 LAYERS = [  # from the bottom up
-    {"arrays", "axes", "folds", "memory", "parallel", "preprocessing", "temperature", "__version__"},
+    {
+        "arrays",
+        "axes",
+        "folds",
+        "memory",
+        "parallel",
+        "preprocessing",
+        "replicates",
+        "temperature",
+        "__version__",
+    },
     {"signal_prior"},
     {"predict"},
     {"calibration"},

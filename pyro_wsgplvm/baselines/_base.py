@@ -13,10 +13,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pyro_wsgplvm.arrays import aligned_columns, aligned_rows, column_names
+from pyro_wsgplvm.arrays import aligned_rows, as_array, column_names
+from pyro_wsgplvm.axes import aligned_channels, check_wavelengths
 from pyro_wsgplvm.estimators.labels import constant_total
 from pyro_wsgplvm.metrics import columns_in_order
 from pyro_wsgplvm.predict.support import project_to_simplex
+from pyro_wsgplvm.replicates import refuse_one_spectrum
 
 Array = NDArray[np.float64]
 Seed = int | np.random.RandomState | None
@@ -31,13 +33,20 @@ class _Baseline(BaseEstimator):
         """Return the N x M spectra and their N rows of targets, and remember the channels."""
         self._channel_names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
         y = aligned_rows("y", y, X)
-        return validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3, **checks)
+        spectra, targets = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3, **checks)
+        refuse_one_spectrum(spectra)
+        if getattr(self, "wavelengths", None) is not None:
+            check_wavelengths(self.wavelengths, spectra.shape[1], X)
+        return spectra, targets
 
     def _new_spectra(self, X: ArrayLike) -> Array:
         """Return n x M spectra, in the fitted order of channels."""
         check_is_fitted(self)
-        if self._channel_names is not None:
-            X = aligned_columns("X", columns_in_order(X, self._channel_names), self._channel_names)
+        wavelengths = getattr(self, "wavelengths", None)
+        axis = None if wavelengths is None else as_array("wavelengths", wavelengths)
+        X = aligned_channels("X", X, self._channel_names or list(range(self.n_features_in_)), axis)
+        if isinstance(X, pd.DataFrame) and self._channel_names is not None:
+            X = X.set_axis(self._channel_names, axis=1) if X.shape[1] == self.n_features_in_ else X
         return validate_data(self, X, dtype=np.float64, reset=False)
 
 

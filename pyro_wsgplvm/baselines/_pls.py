@@ -11,6 +11,8 @@ from scipy.special import softmax
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import GroupKFold, KFold
 
+from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.replicates import merged
 from pyro_wsgplvm.temperature import fit_inverse_temperature
 
 from ._base import (
@@ -42,6 +44,9 @@ class _CrossValidated:
 
     def _folds(self, spectra: Array, groups: NDArray | None) -> Folds:
         require_at_least(2, num_folds=self.num_folds)
+        identical = replicate_groups(spectra)
+        if identical.max() + 1 < len(spectra):
+            groups = identical if groups is None else merged(identical, groups)
         available = len(spectra) if groups is None else len(np.unique(groups))
         if available < 2:
             raise ValueError("groups has one label, so nothing can be held out. Give two or more, or None.")

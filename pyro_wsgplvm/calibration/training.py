@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from pyro_wsgplvm.calibration.gaps import filled
-from pyro_wsgplvm.folds import assign_folds, replicate_groups
+from pyro_wsgplvm.folds import assign_folds
 from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
+from pyro_wsgplvm.replicates import refuse_one_spectrum
 
 NUM_FOLDS = 8
 LEAVE_ONE_OUT = 12  # with no more groups than this, each is a fold: an eighth of them would be missed
@@ -65,6 +66,7 @@ class Training:
         positions = labelled_rows(spectra, weights)
         seen = ~np.isnan(spectra[positions]).all(0)
         spectra = spectra[np.ix_(positions, seen)]
+        refuse_one_spectrum(spectra)
         labels = weights if labels is None else labels
         task = Task.CLASSES if classes else Task.MIXTURES
         if not classes and support.sums_to_one and weights[positions].max(1).min() > PURE:
@@ -150,25 +152,6 @@ class Training:
 def labelled_rows(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the positions of the rows that have all their weights and at least one channel."""
     return np.flatnonzero(~np.isnan(weights).any(1) & ~np.isnan(spectra).all(1))
-
-
-def composition_groups(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Take rows of the same N x T values as replicates, unless no model could do without them.
-
-    That is so for a composition that alone determines a direction of the N x C ``weights``, as each pure
-    sample does if there are no mixtures.
-    """
-    groups = replicate_groups(values)
-    distinct = np.nan_to_num(weights[np.unique(groups, return_index=True)[1]])
-    leverage = (distinct * np.linalg.pinv(distinct, rcond=1e-6).T).sum(1)
-    split = (leverage > 1 - 1e-6)[groups] & (np.bincount(groups) > 1)[groups]
-    if split.any():
-        warnings.warn(
-            "There are too few distinct compositions to calibrate on new ones. Replicates were split between "
-            "folds, so the intervals hold only for compositions like the labelled ones.",
-            stacklevel=3,
-        )
-    return np.where(split, len(groups) + np.arange(len(groups)), groups)
 
 
 def _foldable(groups: np.ndarray) -> np.ndarray:

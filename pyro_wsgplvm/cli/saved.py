@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.arrays import header_wavelengths
+from pyro_wsgplvm.axes import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.provenance import identifier
 from pyro_wsgplvm.cli.reading import channel_range

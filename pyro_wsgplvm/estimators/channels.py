@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm import preprocessing
-from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
-from pyro_wsgplvm.axes import check_wavelengths
+from pyro_wsgplvm.arrays import ArrayLike, as_matrix, column_names
+from pyro_wsgplvm.axes import aligned_channels, check_wavelengths
 from pyro_wsgplvm.predict.streaming import SpectraSource
 
 
@@ -48,7 +48,7 @@ class Channels:
         """Return the channels, and the training spectra as the model will see them."""
         spectra = as_matrix("X", _checked(X))
         count = spectra.shape[1]
-        locations = None if wavelengths is None else check_wavelengths(wavelengths, count)
+        locations = None if wavelengths is None else check_wavelengths(wavelengths, count, X)
         kept = np.arange(count)
         if wavelength_range is not None:
             if locations is None or locations.shape[1] > 1:
@@ -71,14 +71,7 @@ class Channels:
     def source(self, X: ArrayLike, owner: str) -> SpectraSource:
         """New spectra, in the fitted order of channels."""
         names = self.names
-        if (
-            isinstance(X, pd.DataFrame)
-            and names == list(range(len(names)))
-            and header_wavelengths(X.columns) is not None
-        ):
-            has_axis = self.wavelengths is not None and self.wavelengths.shape[1] == 1
-            names = self.wavelengths[:, 0].tolist() if self.wavelengths is not None and has_axis else names
-        X = _checked(aligned_columns("X", X, names), allow_nd=True)
+        X = _checked(aligned_channels("X", X, names, self.wavelengths), allow_nd=True)
         if X.ndim > 1 and X.shape[-1] != len(names):
             raise ValueError(
                 f"X has {X.shape[-1]} features, but {owner} is expecting {len(names)} features as input. "

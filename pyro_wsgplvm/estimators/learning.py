@@ -11,12 +11,12 @@ import numpy as np
 from pyro_wsgplvm.calibration.pipeline import calibrate
 from pyro_wsgplvm.calibration.results import CrossValidation
 from pyro_wsgplvm.calibration.screening import Screened, screen
-from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Task, Training, composition_groups, labelled_rows
+from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Task, Training, labelled_rows
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import LazyPosterior, ReferenceRows
-from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
+from pyro_wsgplvm.replicates import sample_groups
 
 FEWEST_ROWS = 3  # with fewer, a fold leaves a single row
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled
@@ -79,7 +79,7 @@ def _learn(training: Training, settings: Settings) -> Learned:
 
 def learn_classes(rows: ReferenceRows, settings: Settings) -> Learned:
     """Learn from one-hot classes."""
-    groups = replicate_groups(rows.spectra) if rows.groups is None else rows.groups
+    groups = sample_groups(rows.spectra, rows.values, rows.groups, classes=True)
     support = Support.simplex(rows.values.shape[1])
     training = _training(
         rows, rows.values, groups, support, classes=True, seed=settings.seed, coloured=settings.smooth
@@ -110,7 +110,7 @@ def _learn_with_gaps(rows: ReferenceRows, labels: Labels, settings: Settings) ->
     values = rows.values
     conditions = rows.conditions
     weights = labels.encode(values)
-    groups = composition_groups(values, weights) if rows.groups is None else rows.groups
+    groups = sample_groups(spectra, weights, rows.groups)
     options = {"seed": settings.seed, "coloured": settings.smooth, "labels": weights.copy()}
 
     def learn_from(weights: np.ndarray) -> Learned:

@@ -13,8 +13,8 @@ from torch.distributions import Distribution, biject_to
 from pyro_wsgplvm.arrays import ArrayLike, in_row_order, to_array
 from pyro_wsgplvm.calibration.pipeline import calibrate
 from pyro_wsgplvm.calibration.screening import Screened, screen
-from pyro_wsgplvm.calibration.training import Task, Training, composition_groups, labelled_rows
-from pyro_wsgplvm.folds import replicate_groups, user_groups
+from pyro_wsgplvm.calibration.training import Task, Training, labelled_rows
+from pyro_wsgplvm.folds import user_groups
 from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.inference.latents import solve_latents
 from pyro_wsgplvm.inference.priors.cut import CutPosterior, CutRows
@@ -33,6 +33,7 @@ from pyro_wsgplvm.predict.predictors import Predictor
 from pyro_wsgplvm.predict.results import Known, Prediction
 from pyro_wsgplvm.predict.streaming import CHUNK_ROWS, SpectraSource, stream
 from pyro_wsgplvm.predict.support import Support
+from pyro_wsgplvm.replicates import sample_groups
 
 FEWEST_ROWS = 6  # labelled, and three more than the components: a fold must leave residuals to learn from
 LATENT_PRIOR_DRAWS = 32  # of the sites of a hierarchical latent prior, over which its moments are averaged
@@ -72,13 +73,8 @@ def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
 
     labelled = labelled_rows(spectra, weights)
     _require_folds(weights[labelled], classes)
-    replicates = np.zeros(len(spectra), dtype=int)
-    if given is not None:
-        replicates = given
-    elif classes:
-        replicates[labelled] = replicate_groups(spectra[labelled])
-    else:
-        replicates[labelled] = composition_groups(weights[labelled], weights[labelled])
+    complete = np.where(np.isnan(weights).any(1, keepdims=True), np.nan, weights)
+    replicates = sample_groups(spectra, complete, given, classes=classes)
     noise_scale = None if model.noise_scale is None else to_array(model.noise_scale)
     conditions = logged_conditions(model)
     training = Training.of(

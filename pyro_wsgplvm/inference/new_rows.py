@@ -9,6 +9,7 @@ import numpy as np
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, to_array
+from pyro_wsgplvm.axes import aligned_channels
 from pyro_wsgplvm.folds import shared_by_replicates
 from pyro_wsgplvm.inference import summaries
 from pyro_wsgplvm.inference.latents import solve_latents
@@ -103,7 +104,8 @@ class Problem:
         """``replacements`` has the user's priors for the sites that need one, None for the model's own."""
         model = state.guide.model
         names = model.names
-        source = SpectraSource.named("spectra", spectra, names.channels)
+        aligned = aligned_channels("spectra", spectra, names.channels, to_array(model.signals.locations))
+        source = SpectraSource.of("spectra", aligned, len(names.channels))
         known = source.per_row("weights", aligned_rows("weights", weights, spectra), names.components)
         logged = source.per_row(
             "conditions", aligned_rows("conditions", conditions, spectra), names.conditions

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, column_names, thinned, whole_number
+from pyro_wsgplvm.axes import check_wavelengths
 from pyro_wsgplvm.gp.process import Process
 from pyro_wsgplvm.model.bound.prepared import PreparedSpectra
 from pyro_wsgplvm.model.handlers.effects import integrating, isolated, uninterrupted
@@ -136,6 +137,8 @@ class WSGPLVM(AnnouncedModule):
         self.latent_prior = latent_prior
         arguments.refuse_unused(self.latent_dim, "latent_dim is 0", latent_prior=latent_prior)
         self._read_tables(spectra, weights, conditions)
+        if wavelengths is not None:
+            check_wavelengths(wavelengths, len(self.names.channels), spectra)
         self.signal_prior = data.check_signal_prior(signal_prior, self.spectra, self.names, wavelengths)
         self._check_labels(weights_std, spectra)
         options = SignalOptions(

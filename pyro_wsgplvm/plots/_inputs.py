@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names, header_wavelengths
+from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix, column_names
+from pyro_wsgplvm.axes import header_wavelengths, refuse_contradiction
 from pyro_wsgplvm.metrics import matched_to
 
 from ._style import component_names
@@ -48,6 +49,7 @@ def positions(wavelengths: ArrayLike | None, headers: Sequence[Any]) -> tuple[np
     given = as_matrix("wavelengths", wavelengths, column_ok=True)
     if given.shape != (count, 1):
         raise ValueError(f"wavelengths has shape {given.shape}. Give one for each of the {count} channels.")
+    refuse_contradiction(list(headers), given[:, 0])
     return given[:, 0], True
 
 

@@ -46,11 +46,6 @@ class SpectraSource:
             raise ValueError(f"{name} has shape {values.shape}. Give at least one spectrum.")
         return cls(values, name)
 
-    @classmethod
-    def named(cls, name: str, spectra: ArrayLike, channels: list[Any]) -> "SpectraSource":
-        """Put a DataFrame's columns in the order of the fitted ``channels`` first."""
-        return cls.of(name, aligned_columns(name, spectra, channels), len(channels))
-
     def per_row(self, name: str, values: ArrayLike | None, columns: list[Any]) -> np.ndarray:
         """Return known values with a line for each spectrum and these columns, all NaN if there are none."""
         width = len(columns)

@@ -69,6 +69,7 @@ def test_groups_stop_replicates_from_flattering_the_error():
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(12), 5)
     X, y = rng.normal(size=(12, 30))[groups], rng.normal(size=12)[groups]
+    X += 1e-6 * rng.normal(size=X.shape)  # identical spectra would be grouped unasked
     assert PLS().fit(X, y).predict(X, return_std=True)[1][0] < 0.01 * y.std()
     assert PLS().fit(X, y, groups).predict(X, return_std=True)[1][0] > 0.8 * y.std()
 

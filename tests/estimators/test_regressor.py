@@ -249,7 +249,8 @@ def test_replicates_do_not_narrow_the_intervals():
         low, high = quick(latent_dims=[0]).fit(spectra, y, **options).predict_interval(new)
         return np.mean((low <= truth) & (truth <= high))
 
-    assert min(coverage(R[groups]), coverage(jittered, groups=groups)) > 0.85 > coverage(jittered)
+    assert min(coverage(R[groups]), coverage(jittered, groups=groups), coverage(jittered)) > 0.85
+    assert coverage(jittered, groups=np.arange(60)) < 0.85
 
 
 def test_as_many_rows_as_channels_do_not_flatter_the_intervals():

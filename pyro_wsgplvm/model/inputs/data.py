@@ -1,6 +1,6 @@
 """Check the model's data, and remember the user's names for rows and columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_array, as_matrix
-from pyro_wsgplvm.axes import check_wavelengths
+from pyro_wsgplvm.axes import aligned_channels, check_wavelengths
 from pyro_wsgplvm.model.priors.supports import entry_support, kind_of
 from pyro_wsgplvm.signal_prior import SignalPrior
 
@@ -50,13 +50,15 @@ def row_table(name: str, table: ArrayLike, spectra: ArrayLike, rows: int) -> np.
     return as_matrix(name, aligned_rows(name, table, spectra), rows=rows, column_ok=True)
 
 
-def _by_name(name: str, values: ArrayLike, columns: list[Any]) -> ArrayLike:
+def _by_name(
+    name: str, values: ArrayLike, columns: list[Any], align: Callable = aligned_columns
+) -> ArrayLike:
     """Put a labelled value for each column, such as ``table.std()``, in the columns' order."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if isinstance(values, pd.Series) and len(values) == len(columns):
-        return aligned_columns(name, values.to_frame().T, columns).iloc[0]
-    return aligned_columns(name, values, columns)
+        return align(name, values.to_frame().T, columns).iloc[0]
+    return align(name, values, columns)
 
 
 def aligned_errors(weights_std: ArrayLike, components: list[Any], spectra: ArrayLike) -> ArrayLike:
@@ -70,7 +72,7 @@ def check_noise_scale(noise_scale: ArrayLike | None, channels: list[Any]) -> Ten
     """Return a positive number for each of the M channels, or None."""
     if noise_scale is None:
         return None
-    values = as_array("noise_scale", _by_name("noise_scale", noise_scale, channels))
+    values = as_array("noise_scale", _by_name("noise_scale", noise_scale, channels, aligned_channels))
     if values.shape != (len(channels),):
         raise ValueError(
             f"noise_scale has shape {values.shape}. Give one number for each of the {len(channels)} channels."
