@@ -1,10 +1,10 @@
 """The ELBO with q(u) at its optimum, and the likelihood's expectation in closed form.
 
-``_Estimate._collapsed_bound`` assembles the paper's bound. ``gp/bound.py`` has the terms in xi_0, xi_1
+``collapsed_bound`` assembles the paper's bound. ``gp/bound.py`` has the terms in xi_0, xi_1
 and xi_2, and ``row_divergence`` the two KL terms and log p(R).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -20,6 +20,8 @@ from pyro_wsgplvm.gp.bound import data_term
 from pyro_wsgplvm.gp.gaps import ChannelBlocks
 from pyro_wsgplvm.gp.nonnegative import constrained
 from pyro_wsgplvm.gp.observations import Observations
+from pyro_wsgplvm.gp.process import Process
+from pyro_wsgplvm.gp.statistics import RowMoments
 from pyro_wsgplvm.model.bound import traces
 from pyro_wsgplvm.model.bound.divergence import analytic_divergence
 from pyro_wsgplvm.model.bound.row_moments import (
@@ -31,6 +33,7 @@ from pyro_wsgplvm.model.bound.row_moments import (
 )
 from pyro_wsgplvm.model.priors.known import RowPrior
 from pyro_wsgplvm.model.variational.pinned import Pinned
+from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 
 
 class CollapsedELBO(ELBO):
@@ -88,12 +91,12 @@ class _Estimate:
         self.num_draws = num_draws
         self.methods: dict[str, str] = {}
         self.undrawn: set[str] = set()  # sites whose draws carry no gradient, so that no factor may read them
-        terms = [self._collapsed_bound(unmixing) for unmixing in program.unmixings]
+        terms = [self._own_bound(unmixing) for unmixing in program.unmixings]
         terms += [sign * self._log_density(site) for sign, site in program.further_sites()]
         self.bound = sum(terms[1:], terms[0])
 
-    def _collapsed_bound(self, unmixing: traces.Unmixing) -> Tensor:
-        """Return the paper's collapsed bound for one WSGPLVM, without the sites that a user added."""
+    def _own_bound(self, unmixing: traces.Unmixing) -> Tensor:
+        """Return the collapsed bound of one WSGPLVM, without the sites that a user added."""
         likelihood = unmixing.likelihood
         rows = unmixing.rows()
         moments, method = row_moments(likelihood.model, rows, self.num_draws, torch.float64)
@@ -101,17 +104,12 @@ class _Estimate:
         self.methods[f"{unmixing.prefix}r moments"] = MONTE_CARLO if drawn else method
         self._check_draws(unmixing, rows, moments)
 
-        # E[log p(y | r, h, u)] - KL(q(u) || p(u)), at the best q(u).
+        priors = {name: unmixing.model[name]["fn"] for name in rows}
         spectra = _observations(unmixing)
-        process = likelihood.process
-        statistics = row_statistics(likelihood.model, process, rows["r"], moments, spectra, self.num_draws)
-        bound = data_term(process, constrained(process, statistics))
-
-        # KL(q || p) for each row's latents, conditions and weights. Known entries give their log prior.
-        for name, q in rows.items():
-            divergence, method = row_divergence(q, unmixing.model[name]["fn"], self.num_draws)
-            self.methods[f"{unmixing.prefix}{name} kl"] = method
-            bound = bound - divergence.sum()
+        bound, methods = collapsed_bound(
+            likelihood.model, likelihood.process, spectra, rows, priors, moments, self.num_draws
+        )
+        self.methods |= {f"{unmixing.prefix}{name} kl": method for name, method in methods.items()}
 
         # E[log p(labels | r)], if the labels have errors.
         if "labels" in unmixing.model:
@@ -150,6 +148,31 @@ class _Estimate:
         is_random = not (site["is_observed"] or is_point) or get_provenance(log_prob)
         self.methods.setdefault(name, MONTE_CARLO if is_random else ANALYTIC)
         return detach_provenance(log_prob).sum()
+
+
+def collapsed_bound(
+    model: WSGPLVM,
+    process: Process,
+    spectra: Observations,
+    rows: Mapping[str, Pinned | Tensor],
+    priors: Mapping[str, RowPrior],
+    moments: RowMoments,
+    num_draws: int,
+) -> tuple[Tensor, dict[str, str]]:
+    """Return the paper's bound, and how the KL term of each site over rows was found.
+
+    ``rows`` and ``priors`` hold q and p of those sites by name, and ``moments`` are q's.
+    """
+    # E[log p(y | r, h, u)] - KL(q(u) || p(u)), at the best q(u).
+    statistics = row_statistics(model, process, rows["r"], moments, spectra, num_draws)
+    bound = data_term(process, constrained(process, statistics))
+
+    # KL(q || p) for each row's latents, conditions and weights. Known entries give their log prior.
+    methods = {}
+    for name, q in rows.items():
+        divergence, methods[name] = row_divergence(q, priors[name], num_draws)
+        bound = bound - divergence.sum()
+    return bound, methods
 
 
 def row_divergence(q: Pinned | Tensor, prior: RowPrior, num_draws: int) -> tuple[Tensor, str]:

@@ -88,7 +88,7 @@ class WSGPLVMGuide(AnnouncedModule):
             pyro.sample("u", InducingNormal(q.to(self.model.spectra), process.inducing_shape))
         # Each row's latents, conditions and weights, independently. Known entries keep their values.
         plate, index = self.model.plate(rows, subsample_size)
-        distributions = self._drawn(index, skip_known=closed_form)
+        distributions = self.sampled_distributions(index, skip_known=closed_form)
         with plate:
             for site, distribution in distributions.items():
                 pyro.sample(site, distribution)
@@ -120,7 +120,7 @@ class WSGPLVMGuide(AnnouncedModule):
 
         Weights that follow an exact law are known, at the sites' values in ``extras`` or at their medians.
         """
-        result = self._drawn(index, skip_known=False)
+        result = self.sampled_distributions(index, skip_known=False)
         if self.model.has_exact_weights:
             weights = self.lawful_weights(self.extras.medians() if extras is None else extras)
             given = weights if index is None else weights[index]
@@ -133,7 +133,7 @@ class WSGPLVMGuide(AnnouncedModule):
             prior = pyro.poutine.condition(self.model.priors, extras)()["r"]
         return prior.mean.expand_as(self.model.weights)
 
-    def _drawn(self, index: Tensor | None, *, skip_known: bool) -> dict[str, Pinned]:
+    def sampled_distributions(self, index: Tensor | None, *, skip_known: bool) -> dict[str, Pinned]:
         """Return q of the sites over rows that the guide samples.
 
         With ``skip_known``, a site without unknown entries gets a stand-in, which is quicker to build.

@@ -173,7 +173,7 @@ class WSGPLVM(AnnouncedModule):
         self.announce()
         process = self.signals(precise=integrating())  # the kernels and the noise
         plate, index = self.plate(rows, subsample_size)
-        priors = self._row_priors(index, minibatch=index is not None and rows is None)
+        priors = self.row_priors(index, minibatch=index is not None and rows is None)
         values = {}
         # The pure signals, as their whitened values at the inducing points: the paper's u is
         # chol(K_VV) times these. The signals f themselves are integrated out, and have no site.
@@ -265,7 +265,7 @@ class WSGPLVM(AnnouncedModule):
         batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))  # torch's would import SymPy
         return torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
-    def _row_priors(self, index: Tensor | None, *, minibatch: bool) -> dict[str, RowPrior]:
+    def row_priors(self, index: Tensor | None, *, minibatch: bool) -> dict[str, RowPrior]:
         """Return the priors of these rows, which keep the known entries."""
         priors = {}
         for site, prior in self.priors().items():

@@ -15,6 +15,7 @@ from pyro_wsgplvm.model.bound.row_moments import MONTE_CARLO
 from pyro_wsgplvm.model.elbo import CollapsedELBO
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import seeded
+from pyro_wsgplvm.model.losses import collapsed_loss
 from pyro_wsgplvm.model.variational.families import Family
 
 NOISY_REPEATS = 32  # evaluations of a random bound, which cut its error to a sixth
@@ -68,7 +69,7 @@ class Objective:
     ) -> None:
         self.guide = guide
         self.rows = rows
-        self.elbo = CollapsedELBO()
+        self.loss = collapsed_loss(guide, rows)
         everything, self.noisy = survey(guide, rows)
         chosen = set(everything if only is None else only) - set(hold)
         self.families: list[Family] = []  # of the sites that have an unknown entry in these rows
@@ -96,7 +97,7 @@ class Objective:
         self.move_to(position)
         undefined = Point(position, math.inf, position, position)
         try:
-            loss = self.elbo.differentiable_loss(self.guide.model, self.guide, rows=self.rows)
+            loss = self.loss()
             gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         except torch.linalg.LinAlgError:
             return undefined
