@@ -10,7 +10,7 @@ from pyro_wsgplvm.arrays import ArrayLike, as_array, thinned
 from pyro_wsgplvm.axes import header_wavelengths, matching_order
 
 DEFAULT_STD = 0.05  # of a library spectrum's peak
-NEGATIVE_SHARE = 0.01  # of the spectra's sum of squares may lie below zero, as after a baseline correction
+NEGATIVE_FRACTION = 0.01  # of the spectra's sum of squares may lie below zero, as after a baseline correction
 NEGATIVE_DEVIATIONS = 5.0  # of its own ``std`` a library spectrum may dip below zero
 
 
@@ -114,8 +114,8 @@ class SignalPrior:
             return
         left, values, right = np.linalg.svd(np.nan_to_num(thinned(spectra, 200)), full_matrices=False)
         denoised = (left * values)[:, :num_components] @ right[:num_components]
-        share = np.square(denoised.clip(max=0)).sum() / max(np.square(denoised).sum(), 1e-300)
-        if share > NEGATIVE_SHARE:
+        fraction = np.square(denoised.clip(max=0)).sum() / max(np.square(denoised).sum(), 1e-300)
+        if fraction > NEGATIVE_FRACTION:
             raise ValueError(
                 f"The signal prior is nonnegative, but the spectra are negative beyond their noise, down to "
                 f"{np.nanmin(spectra):.3g}. Use them without centring, SNV or derivatives, correct their "

@@ -89,7 +89,7 @@ class LatentBasis:
         return total if self.static_variance is None else total + self.static_variance
 
 
-class Library(NamedTuple):
+class LibraryPrior(NamedTuple):
     """What library spectra say of the static part of the signals."""
 
     spectra: Tensor  # C x M, its prior mean, which is 0 for a component without one
@@ -104,7 +104,7 @@ class Process:
     wavelength: WavelengthBasis
     num_components: int
     noise: Tensor  # the standard deviation, or the factor on ``wavelength.noise_scale`` if there is one
-    library: Library | None = None  # this and ``nonnegative`` need a static part
+    library: LibraryPrior | None = None  # this and ``nonnegative`` need a static part
     nonnegative: bool = False
 
     @property

@@ -1,4 +1,4 @@
-"""Turn a fit into a cut posterior: signals from the labelled rows alone, with errors measured out of fold."""
+"""Turn a fit into a cut posterior: signals from the labelled rows alone, with cross-validated errors."""
 
 import copy
 from dataclasses import replace

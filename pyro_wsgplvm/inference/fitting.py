@@ -67,7 +67,7 @@ class _Job:
             guide = working_copy(self.guide)
             run = Run(guide, self.max_steps, self.tolerance, self.on_step, resumed=self.resumed)
             run.revive = True
-            # With one component the latents are the whole result. Mixtures' weights gain nothing by it.
+            # Pruning is slow, and pays only where the latents are the whole result: with one component.
             run.prune = restart == 0 and guide.model.weights.shape[1] == 1
             try:
                 if not guide.model.has_labels and self.procedure != "paper":

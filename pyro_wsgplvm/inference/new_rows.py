@@ -131,14 +131,14 @@ class Problem:
     def _stream(self, task: Callable[..., Result], **options: Any) -> Result:
         with self.state.running():
             predictor = self._predictor
-            reader: _Reader
+            solver: _Solver
             if predictor is None:
-                reader = _JointReader(self.state.frozen, JointInference(self.state.frozen, self.priors))
+                solver = _JointSolver(self.state.frozen, JointInference(self.state.frozen, self.priors))
             else:
                 latents = matching_normal(self.priors["h"]) if "h" in self.priors else None
-                reader = _CalibratedReader(self.state.frozen, predictor, latents)
+                solver = _CalibratedSolver(self.state.frozen, predictor, latents)
         per_row = self.weights, self.conditions, np.arange(len(self.source))
-        return stream(partial(task, reader), self.source, *per_row, chunk_rows=CHUNK_ROWS, **options)
+        return stream(partial(task, solver), self.source, *per_row, chunk_rows=CHUNK_ROWS, **options)
 
     def solve(self, n_jobs: int | None, progress: bool) -> NewRows:
         """Infer the rows."""
@@ -198,7 +198,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class _JointReader:
+class _JointSolver:
     """Solves rows under the model's own noise."""
 
     frozen: FrozenModel
@@ -220,7 +220,7 @@ class _JointReader:
 
 
 @dataclass(frozen=True)
-class _CalibratedReader:
+class _CalibratedSolver:
     """Solves rows under the residual covariance, and predicts their weights with the whole ensemble."""
 
     frozen: FrozenModel
@@ -245,13 +245,13 @@ class _CalibratedReader:
         return self.predictor.predict(spectra, self._with_latents(spectra_alone, index))
 
 
-_Reader = _JointReader | _CalibratedReader
+_Solver = _JointSolver | _CalibratedSolver
 
 
 def _predict(
-    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: Any
+    solver: _Solver, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: Any
 ) -> Prediction | None:
-    return reader.predict(spectra, Known(weights, conditions), index)
+    return solver.predict(spectra, Known(weights, conditions), index)
 
 
 def _observed(frozen: FrozenModel, spectra: np.ndarray) -> np.ndarray:
@@ -271,31 +271,31 @@ class _Solved:
 
 
 def _summarise(
-    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
+    solver: _Solver, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
 ) -> _Solved:
     """Solve a chunk of rows."""
     known = Known(weights, conditions)
     with single_threaded():
-        mean, covariance, misfit = reader.solve(spectra, known, index)
-    given = reader.frozen.space.known(weights, conditions)[:, : mean.shape[1]]
+        mean, covariance, misfit = solver.solve(spectra, known, index)
+    given = solver.frozen.space.known(weights, conditions)[:, : mean.shape[1]]
     std = np.sqrt(diagonals(covariance).clip(0)) * np.isnan(given)
-    observed = _observed(reader.frozen, spectra)
+    observed = _observed(solver.frozen, spectra)
     empty = np.isnan(observed)[:, None]
     return _Solved(
         mean=np.where(empty, given, mean),
         std=np.where(empty, 0 * given, std),
         residual=np.sqrt(misfit / observed),
-        prediction=reader.predict(spectra, known, index),
+        prediction=solver.predict(spectra, known, index),
     )
 
 
 def _reconstruct(
-    reader: _Reader, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
+    solver: _Solver, spectra: np.ndarray, weights: np.ndarray, conditions: np.ndarray, index: np.ndarray
 ) -> np.ndarray:
     """Return the mean and the variance (n x 2 x M) of a chunk's fitted spectra, the noise included."""
-    frozen = reader.frozen
+    frozen = solver.frozen
     with single_threaded():
-        mean, covariance, misfit = reader.solve(spectra, Known(weights, conditions), index)
+        mean, covariance, misfit = solver.solve(spectra, Known(weights, conditions), index)
         fitted, variance = frozen.predictive(Gaussian.of_moments(mean, covariance))
     observed = _observed(frozen, spectra)
     # A spectrum that fits worse than the noise allows will miss as badly in its gaps.

@@ -1,4 +1,4 @@
-"""Quantities read off a fit: intervals, relevance, and the pure signals."""
+"""Summaries of a fit: intervals, relevance, and the pure signals."""
 
 import math
 import warnings

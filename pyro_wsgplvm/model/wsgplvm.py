@@ -26,7 +26,7 @@ from pyro_wsgplvm.model.priors.supports import as_row_prior, exact_value, kind_o
 from pyro_wsgplvm.model.signals.layout import SignalOptions
 from pyro_wsgplvm.model.signals.library import negativity_penalty
 from pyro_wsgplvm.model.start import linear as start
-from pyro_wsgplvm.model.start.gap_filling import GapFiller
+from pyro_wsgplvm.model.start.gap_filling import LowRankFiller
 from pyro_wsgplvm.model.start.library import starting_brightness
 from pyro_wsgplvm.model.start.weights import (
     follows_the_rows,
@@ -363,7 +363,7 @@ class WSGPLVM(AnnouncedModule):
     def _build_signals(self, options: SignalOptions) -> None:
         """Lay out the inducing points, and start the signals' prior from a linear fit."""
         scaled = options.scale_by_noise(self.spectra)
-        filler = GapFiller.of(scaled, thinned(scaled), rank=self.weights.shape[1] + self.latent_dim + 1)
+        filler = LowRankFiller.of(scaled, thinned(scaled), rank=self.weights.shape[1] + self.latent_dim + 1)
         prior = self.signal_prior or SignalPrior()
 
         def without_gaps() -> Tensor:

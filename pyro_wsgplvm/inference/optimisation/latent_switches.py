@@ -14,7 +14,7 @@ from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.model.guide import START_LATENT_SPREAD, WSGPLVMGuide
 from pyro_wsgplvm.model.start.linear import BLOCK_ROWS, INDUCING_SHRINKAGE, LARGEST_SCORE
 
-LEAST_SHARE = 0.05  # of a latent's variance lies between the rows' means if it is on; if off, about none
+LEAST_EXPLAINED = 0.05  # of a latent's variance lies between the rows' means if it is on; if off, about none
 PATTERN_MARGIN = 2.0  # times the largest eigenvalue that white noise would give
 LEAST_RESIDUAL = 0.5  # of the fitted noise. Residuals far below it are the rounding of an exact fit.
 LENGTHSCALE_RANGE = (2.0, 1e3)  # of a new latent, in its prior's spreads: nearly linear, and within limits
@@ -50,12 +50,12 @@ class LatentSwitches:
 
     def switched_off(self) -> list[int]:
         """Return the latents that the fit does not use."""
-        return (self._shares() < LEAST_SHARE).nonzero()[:, 0].tolist()
+        return (self._explained() < LEAST_EXPLAINED).nonzero()[:, 0].tolist()
 
     def dispensable(self) -> list[int]:
         """Return the latents in use that could be switched off singly, the weakest first."""
-        shares = self._shares()
-        in_use = [latent for latent in shares.argsort().tolist() if shares[latent] >= LEAST_SHARE]
+        explained = self._explained()
+        in_use = [latent for latent in explained.argsort().tolist() if explained[latent] >= LEAST_EXPLAINED]
         if len(in_use) < 2 or not self._lengthscales():
             return []
         return [latent for latent in in_use if not self.units.informative[latent]]
@@ -131,8 +131,8 @@ class LatentSwitches:
             self.hyperparameters.set(name, values)
 
     @torch.no_grad()
-    def _shares(self) -> Tensor:
-        """Return the share of each latent's variance that lies between the rows' means."""
+    def _explained(self) -> Tensor:
+        """Return the fraction of each latent's variance that lies between the rows' means."""
         between = self.loc[self.index].var(0, correction=0)
         within = (2 * self.log_scale[self.index]).exp().mean(0)
         return between / (between + within)

@@ -2,7 +2,7 @@
 
 To first order an estimate's error is a weighted sum of the rows' errors, which the model takes for
 independent standard normals. Here each series of errors is white noise plus a first-order autoregression.
-Its size, its share and its correlation time are averaged over their restricted likelihood, which allows
+Their sizes and the correlation time are averaged over their restricted likelihood, which allows
 for the slow variation that the fit itself has taken out of the residuals.
 """
 
@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 MOST_POINTS = 150  # of a series; a longer one is averaged over neighbouring rows
 FEWEST_DEGREES = 4  # of freedom, below which a variance has no mean
-CORRELATED_SHARES = (0.1, 0.3, 0.6, 0.85, 0.99)  # of the variance
+CORRELATED_FRACTIONS = (0.1, 0.3, 0.6, 0.85, 0.99)  # of the variance
 CORRELATION_TIMES = 12  # from half a row to the whole series, evenly in the logarithm
 
 
@@ -60,7 +60,7 @@ def _correlations(points: int) -> tuple[np.ndarray, np.ndarray]:
     times = np.geomspace(0.5, points, CORRELATION_TIMES)
     white = np.eye(points)
     mixed = [
-        share * np.exp(-lags / time) + (1 - share) * white
-        for time, share in product(times, CORRELATED_SHARES)
+        fraction * np.exp(-lags / time) + (1 - fraction) * white
+        for time, fraction in product(times, CORRELATED_FRACTIONS)
     ]
     return np.stack([white, *mixed]), np.log([len(mixed)] + [1] * len(mixed))

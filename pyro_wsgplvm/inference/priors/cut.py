@@ -145,10 +145,10 @@ class CutPosterior:
         for block in self._blocks:
             usual = self._row_prior(self._usual_prior, block)
             evidence = self._evidence.rows(block)
-            values, shares = evidence.particles(usual, normal.rows(self.rows.positions[block]), SUMMARY_PAIRS)
-            values = np.where(shares[:, :, None] > 0, values, values[shares.argmax(0), np.arange(len(block))])
+            values, masses = evidence.particles(usual, normal.rows(self.rows.positions[block]), SUMMARY_PAIRS)
+            values = np.where(masses[:, :, None] > 0, values, values[masses.argmax(0), np.arange(len(block))])
             density = to_array(usual.log_prob(usual.given.new_tensor(values)))
-            weighed.append((block, Particles(values, shares * np.exp(-density.clip(-600)))))
+            weighed.append((block, Particles(values, masses * np.exp(-density.clip(-600)))))
 
         def by_particles(prior: Distribution) -> Tensor:
             parts = [
@@ -188,8 +188,8 @@ class CutPosterior:
                 evidence = evidence if shared is None else shared.given_others(own_normal, rng)[0]
                 row_prior = self._row_prior(prior, block)
                 parts.append(evidence.particles(row_prior, own_normal.rows(index), SUMMARY_PAIRS, seed))
-            values, shares = map(np.concatenate, zip(*parts, strict=True))
-            yield block, Particles(values, shares / len(priors))
+            values, masses = map(np.concatenate, zip(*parts, strict=True))
+            yield block, Particles(values, masses / len(priors))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights' means (n x C) and covariances (n x C x C)."""

@@ -221,7 +221,7 @@ class ClassEvidence:
         return self
 
     def particles(self, prior: RowPrior, *_: object) -> Particles:
-        """Return each row's class probabilities, as the shares of the C one-hot values."""
+        """Return each row's class probabilities, as the masses of the C one-hot values."""
         return _enumerated(self, prior, np.eye(self.logits.shape[1]))
 
 

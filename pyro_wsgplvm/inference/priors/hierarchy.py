@@ -156,4 +156,4 @@ class _NormalLogDensity(torch.autograd.Function):
 def log_marginal_by_particles(prior: RowPrior, particles: Particles) -> Tensor:
     """Return the log likelihood of independent rows whose ``particles`` are weighed by it alone."""
     values = prior.given.new_tensor(particles.values)
-    return (prior.log_prob(values) + values.new_tensor(particles.shares).log()).logsumexp(0).sum()
+    return (prior.log_prob(values) + values.new_tensor(particles.masses).log()).logsumexp(0).sum()

@@ -118,10 +118,10 @@ class JointInference:
             known[:, : len(pattern)] = pattern
             normal = self.normal.rows(index).given(known)
             cases.append(self._solve(data, normal, self.model.space.anchors_like(pattern)))
-        shares = special.softmax(log_priors + [_log_evidence(case, data.observed) for case in cases], 0)
+        masses = special.softmax(log_priors + [_log_evidence(case, data.observed) for case in cases], 0)
         values, *others = map(np.stack, zip(*(case.estimate for case in cases), strict=True))
-        mean, between = Particles(values, shares).moments()
-        within, curvature, misfit = (np.einsum("sn,sn...->n...", shares, part) for part in others)
+        mean, between = Particles(values, masses).moments()
+        within, curvature, misfit = (np.einsum("sn,sn...->n...", masses, part) for part in others)
         return RowEstimate(mean, within + between, curvature, misfit)
 
 

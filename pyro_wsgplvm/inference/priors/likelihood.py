@@ -168,11 +168,11 @@ class _ClassTerms:
     def __init__(self, evidence: ClassEvidence, groups: np.ndarray | None) -> None:
         self.observed = torch.tensor(special.softmax(evidence.logits, 1))
         scans = 1.0 if groups is None else np.bincount(groups, evidence.informative)[groups].clip(1)
-        self.shares = torch.tensor(evidence.informative / scans)
+        self.exponents = torch.tensor(evidence.informative / scans)
 
     def __call__(self, weights: Tensor, estimates: Tensor) -> Tensor:
         """From ... x n x C, one-hot or class probabilities, the terms ... x n."""
-        return self.shares.to(weights) * (weights * estimates.to(weights)).sum(-1).clamp_min(1e-300).log()
+        return self.exponents.to(weights) * (weights * estimates.to(weights)).sum(-1).clamp_min(1e-300).log()
 
     def simulate(self, weights: Tensor) -> Tensor:
         raise NotImplementedError("The class probabilities of spectra cannot be simulated.")

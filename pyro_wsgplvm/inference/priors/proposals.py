@@ -141,12 +141,12 @@ def _search(
 def _matched(points: np.ndarray, log_ratios: np.ndarray, latest: Normals) -> Normals:
     """Return the weighted points' moments. A covariance that few points carry leans on the ``latest`` one."""
     reached = np.isfinite(log_ratios.max(1))
-    shares = special.softmax(np.where(reached[:, None], log_ratios, 0), 1)[:, :, None]
-    mean = (shares * points).sum(1)
+    masses = special.softmax(np.where(reached[:, None], log_ratios, 0), 1)[:, :, None]
+    mean = (masses * points).sum(1)
     offsets = points - mean[:, None]
-    effective_draws = 1 / np.square(shares).sum(1, keepdims=True)
+    effective_draws = 1 / np.square(masses).sum(1, keepdims=True)
     trust = effective_draws / (effective_draws + 2 * points.shape[2])
-    covariance = trust * transposed(offsets) @ (shares * offsets)
+    covariance = trust * transposed(offsets) @ (masses * offsets)
     covariance += (1 - trust) * latest.root @ transposed(latest.root)
     return Normals.of_moments(mean, covariance).where(reached, latest)
 

@@ -48,28 +48,28 @@ class Particles(NamedTuple):
     """Weighted values that stand for each row's posterior."""
 
     values: np.ndarray  # S x n x P
-    shares: np.ndarray  # S x n, summing to 1 over S
+    masses: np.ndarray  # S x n, summing to 1 over S
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean (n x P) and the covariance (n x P x P)."""
-        mean = (self.shares[:, :, None] * self.values).sum(0)
+        mean = (self.masses[:, :, None] * self.values).sum(0)
         centred = (self.values - mean).swapaxes(0, 1)
-        return mean, transposed(centred) @ (self.shares.T[:, :, None] * centred)
+        return mean, transposed(centred) @ (self.masses.T[:, :, None] * centred)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return levels x n x P. Each is one of the values."""
         order = self.values.argsort(0)
-        cumulative = np.take_along_axis(self.shares[:, :, None], order, 0).cumsum(0)
+        cumulative = np.take_along_axis(self.masses[:, :, None], order, 0).cumsum(0)
         positions = np.stack([(cumulative < level).sum(0) for level in levels]).clip(max=len(order) - 1)
         return np.take_along_axis(self.values, np.take_along_axis(order, positions, 0), 0)
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return count x n x P independent draws."""
-        rows = np.arange(self.shares.shape[1])
-        # Row i's cumulative shares run from i to i + 1, so one search serves all the rows.
-        cumulative = (self.shares.cumsum(0) + rows).T.ravel()
+        rows = np.arange(self.masses.shape[1])
+        # Row i's cumulative masses run from i to i + 1, so one search serves all the rows.
+        cumulative = (self.masses.cumsum(0) + rows).T.ravel()
         found = np.searchsorted(cumulative, rows + rng.uniform(1e-9, 1 - 1e-9, (count, len(rows))))
-        return self.values[(found - rows * len(self.shares)).clip(0, len(self.shares) - 1), rows]
+        return self.values[(found - rows * len(self.masses)).clip(0, len(self.masses) - 1), rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,27 +159,27 @@ class Reweighting:
         return self._draws[1] - self._proposal.log_density.T
 
     @cached_property
-    def _shares(self) -> tuple[np.ndarray, np.ndarray]:
+    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
         """The importance weights (S x n), and a mask of the rows in which no single draw has most of them."""
         ratios = self.log_ratios
-        shares = special.softmax(np.where(np.isfinite(ratios.max(0)), ratios, 0), 0)
-        return shares, np.isfinite(ratios.max(0)) & (shares.max(0) < 0.5)
+        masses = special.softmax(np.where(np.isfinite(ratios.max(0)), ratios, 0), 0)
+        return masses, np.isfinite(ratios.max(0)) & (masses.max(0) < 0.5)
 
     def particles(self) -> Particles:
         """Where the weights degenerate, the particles are those of the approximation itself."""
         values, log_densities = self._draws
-        shares, usable = self._shares
+        masses, usable = self._masses
         if usable.all():
-            return Particles(values, shares)
+            return Particles(values, masses)
         approximation, points, log_proposal = self._proposal
         plain = np.exp(approximation.log_density(points) - log_proposal).T + TINY
         plain = plain * (np.isfinite(log_densities) | ~np.isfinite(log_densities).any(0))
-        return Particles(values, np.where(usable, shares, plain / plain.sum(0)))
+        return Particles(values, np.where(usable, masses, plain / plain.sum(0)))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean (n x P) and the covariance (n x P x P)."""
-        shares, usable = self._shares
-        mean, covariance = Particles(self._draws[0], shares).moments()
+        masses, usable = self._masses
+        mean, covariance = Particles(self._draws[0], masses).moments()
         centre = self._first.at(self._proposal.approximation.centre[:, None])[:, 0]
         mean = np.where(usable[:, None], mean, self.normal.at(centre))
         return mean, np.where(usable[:, None, None], covariance, self.root @ transposed(self.root))
@@ -198,10 +198,10 @@ class Reweighting:
             at_particles = self._draws[1] - log_total - approximation.log_density(fixed).T
             values, log_densities = self._values_and_log_densities(points)
             at_draws = log_densities - log_total - approximation.log_density(points).T
-            surplus = particles.shares * (np.nan_to_num(1 - np.exp(-at_particles)).clip(0) + 1e-12)
+            surplus = particles.masses * (np.nan_to_num(1 - np.exp(-at_particles)).clip(0) + 1e-12)
             kept = np.log(rng.random(at_draws.shape)) < at_draws
-        usable = self._shares[1]
-        others = Particles(particles.values, np.where(usable, surplus / surplus.sum(0), particles.shares))
+        usable = self._masses[1]
+        others = Particles(particles.values, np.where(usable, surplus / surplus.sum(0), particles.masses))
         return np.where((kept & usable)[:, :, None], values, others.resample(len(values), rng))
 
 

@@ -69,7 +69,7 @@ def _between_dirichlets(q: PinnedDirichlet, p: RowPrior) -> Tensor:
     alpha = p.base.concentration if p.index is None else p.base.concentration[p.index]
     scored = torch.where(q.given > 0, q.given, KNOWN_ZERO)
     total = (scored * q.known).sum(-1, True) + q.rest * q.open[:, None]  # rounded fractions miss 1
-    expected_log = torch.where(q.known, scored.log(), q.rest.log() + q.expected_log_shares()) - total.log()
+    expected_log = torch.where(q.known, scored.log(), q.rest.log() + q.expected_log_fractions()) - total.log()
     return -q.entropy() - ((alpha - 1) * expected_log - alpha.lgamma()).sum(-1) - alpha.sum(-1).lgamma()
 
 

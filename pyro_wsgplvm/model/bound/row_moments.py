@@ -102,13 +102,13 @@ def row_statistics(
     draws = weights.rsample((num_draws,))[:, ~certain].flatten(0, 1)
     r = torch.cat([weights.given[certain], draws]).to(moments.weight_mean)
     source = torch.cat([certain.nonzero()[:, 0], (~certain).nonzero()[:, 0].repeat(num_draws)])
-    shares = r.new_full((len(source), 1), 1 / num_draws).masked_fill(certain[source, None], 1)
+    masses = r.new_full((len(source), 1), 1 / num_draws).masked_fill(certain[source, None], 1)
 
     standardised = model.interaction_inputs(r)
     others = slice(moments.latent_mean.shape[1] - standardised.shape[1])
     repeated = RowMoments(
-        weight_mean=shares * r,
-        weight_second=shares[:, :, None] * (r[:, :, None] * r[:, None]),
+        weight_mean=masses * r,
+        weight_second=masses[:, :, None] * (r[:, :, None] * r[:, None]),
         latent_mean=torch.cat([moments.latent_mean[source, others], standardised], 1),
         latent_variance=torch.cat([moments.latent_variance[source, others], 0 * standardised.detach()], 1),
     )

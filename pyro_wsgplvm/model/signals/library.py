@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pyro_wsgplvm.gp.process import LatentBasis, Library, Process
+from pyro_wsgplvm.gp.process import LatentBasis, LibraryPrior, Process
 from pyro_wsgplvm.gp.wavelengths import WavelengthBasis
 from pyro_wsgplvm.signal_prior import SignalPrior
 
@@ -26,13 +26,13 @@ class LibrarySpectra(nn.Module):
         for name, values in buffers.items():
             self.register_buffer(name, torch.from_numpy(values), persistent=False)
 
-    def forward(self, brightness: Tensor, latent: LatentBasis, wavelength: WavelengthBasis) -> Library:
+    def forward(self, brightness: Tensor, latent: LatentBasis, wavelength: WavelengthBasis) -> LibraryPrior:
         """Return the library in the data's units. ``brightness`` has an entry for each of its spectra."""
         assert latent.static_variance is not None
         factors = brightness.new_ones(len(self.spectra)).masked_scatter(self.in_library, brightness)
         usual_std = (latent.static_variance * wavelength.prior_variance.mean(-1)).sqrt()
         scale = torch.where(self.in_library, factors * self.errors / usual_std, 1.0)
-        return Library(factors[:, None] * self.spectra, scale)
+        return LibraryPrior(factors[:, None] * self.spectra, scale)
 
 
 def negativity_penalty(process: Process, u: Tensor, weights: Tensor, inputs: Tensor, num_rows: int) -> Tensor:
@@ -48,9 +48,9 @@ def negativity_penalty(process: Process, u: Tensor, weights: Tensor, inputs: Ten
         inputs: Of the latent kernel, ... x n x Q.
         num_rows: N, of which the n rows may be a minibatch.
     """
-    shares = weights.square()[..., None]
-    total = shares.sum(-3, True).clamp_min(torch.finfo(shares.dtype).tiny)
-    averages = (shares * process.latent.features(inputs)).sum(-3, True) / total
+    masses = weights.square()[..., None]
+    total = masses.sum(-3, True).clamp_min(torch.finfo(masses.dtype).tiny)
+    averages = (masses * process.latent.features(inputs)).sum(-3, True) / total
     loadings = process.loadings(u).unflatten(-2, (process.num_components, -1))
     signals = (averages[..., None] * loadings).sum(-2)
     depths = signals.clamp_max(0) / process.channel_noise

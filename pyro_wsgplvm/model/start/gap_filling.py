@@ -14,7 +14,7 @@ LOADING_RIDGE = 0.01  # of one row's weight: it only settles channels that too f
 
 
 @dataclass(frozen=True)
-class GapFiller:
+class LowRankFiller:
     """Spectra as a mean (M), plus standard normal scores times ``loadings`` (rank x M), plus noise."""
 
     mean: Tensor
@@ -22,7 +22,7 @@ class GapFiller:
     noise_variance: float
 
     @classmethod
-    def of(cls, spectra: Tensor, sample: Tensor, rank: int) -> "GapFiller":
+    def of(cls, spectra: Tensor, sample: Tensor, rank: int) -> "LowRankFiller":
         """Fit ``sample``, which is some rows of the N x M ``spectra``, unless they have no gaps."""
         mean = sample.nanmean(0).nan_to_num()
         centred = sample - mean

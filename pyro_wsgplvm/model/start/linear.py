@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.model.priors.latent_units import LatentUnits
-from pyro_wsgplvm.model.start.gap_filling import GapFiller
+from pyro_wsgplvm.model.start.gap_filling import LowRankFiller
 
 BLOCK_ROWS = 8192  # handled at once, which bounds the memory
 EXACT_RIDGE = 1e-8  # of the largest squared singular value: it only guards against dependent columns
@@ -48,7 +48,7 @@ def linear_start(
     weights: Tensor,
     conditions: Tensor,
     latent_dim: int,
-    filler: GapFiller,
+    filler: LowRankFiller,
     latent_prior: tuple[Tensor, Tensor] | None = None,
 ) -> LinearStart:
     """Fit a linear model to the spectra. NaN marks what is missing or unknown.

@@ -131,7 +131,7 @@ def _direct_information(model: WSGPLVM, kind: str, prior: Tensor, index: Tensor)
 
 
 def _leverages(model: WSGPLVM, process: Process, rows: RowMoments) -> Tensor:
-    """Return the share of each label's error variance that the spectra cannot correct: N.
+    """Return the fraction of each label's error variance that the spectra cannot correct: N.
 
     The signals absorb any pattern of errors that lies in the span of the labelled rows' designs.
     """

@@ -85,25 +85,25 @@ class PinnedDirichlet(Pinned):
         """The total concentration of the unknown entries, or 1 if there are none: n x 1."""
         return torch.where(self.open[:, None], (self.alpha * self.free).sum(-1, True), 1.0)
 
-    def _log_density(self, log_shares: Tensor) -> Tensor:
+    def _log_density(self, log_fractions: Tensor) -> Tensor:
         volume = (self.free.sum(-1) - 1) * self.rest[:, 0].log()
-        terms = ((self.alpha - 1) * log_shares - self.alpha.lgamma()).sum(-1)
+        terms = ((self.alpha - 1) * log_fractions - self.alpha.lgamma()).sum(-1)
         return (terms + self.total[:, 0].lgamma() - volume) * self.open
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._log_density(positive(torch.where(self.free, value / self.rest, 1.0)).log())
 
-    def expected_log_shares(self) -> Tensor:
+    def expected_log_fractions(self) -> Tensor:
         """Return E log(r / remainder) for the unknown entries."""
         return self.alpha.digamma() - self.total.digamma()
 
     def entropy(self) -> Tensor:
-        return -self._log_density(self.expected_log_shares())
+        return -self._log_density(self.expected_log_fractions())
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        share = self.alpha * self.free / self.total
-        spread = torch.diag_embed(share) - share[:, :, None] * share[:, None]
-        mean = torch.where(self.free, self.rest * share, self.given)
+        fraction = self.alpha * self.free / self.total
+        spread = torch.diag_embed(fraction) - fraction[:, :, None] * fraction[:, None]
+        mean = torch.where(self.free, self.rest * fraction, self.given)
         return mean, spread * (self.rest.square() / (self.total + 1))[:, :, None]
 
 
