@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from pyro_wsgplvm.calibration.screening import SuspectRowsWarning
     from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
     from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
+    from pyro_wsgplvm.estimators.unmixer import WSGPLVMUnmixer
     from pyro_wsgplvm.inference.fitting import fit
     from pyro_wsgplvm.inference.new_rows import NewRows
     from pyro_wsgplvm.inference.optimisation.comparison import Comparison, compare_inference
@@ -40,6 +41,7 @@ __all__ = [
     "WSGPLVMClassifier",
     "WSGPLVMGuide",
     "WSGPLVMRegressor",
+    "WSGPLVMUnmixer",
     "baselines",
     "compare_inference",
     "datasets",
@@ -70,6 +72,7 @@ _HOMES = {
     "WSGPLVMClassifier": "estimators.classifier",
     "WSGPLVMGuide": "model.guide",
     "WSGPLVMRegressor": "estimators.regressor",
+    "WSGPLVMUnmixer": "estimators.unmixer",
     "compare_inference": "inference.optimisation.comparison",
     "fit": "inference.fitting",
     "load": "storage",

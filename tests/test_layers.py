@@ -37,6 +37,7 @@ HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 UPWARD = {
     ("inference", "Posterior.save", "storage"),
     ("estimators", "FittedEstimator.save", "storage"),
+    ("estimators", "FittedUnmixer.save", "storage"),
     ("inference", "Comparison.plot", "plots"),
 }
 

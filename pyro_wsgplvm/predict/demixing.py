@@ -1,6 +1,6 @@
 """Read fractions from spectra with a linear map, as found without labels by ``model/start/blind.py``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class Demixing:
         amounts = self.amounts(spectra)
         brightness = amounts.sum(1, keepdims=True).clip(LEAST_BRIGHTNESS)
         return nearest_on_simplex(amounts / brightness, self.noise**2)
+
+    def with_corners(self, signals: np.ndarray) -> "Demixing":
+        """Return the map under which these C x M signals are pure. Brightness is read as before."""
+        corners = self.amounts(signals)
+        change = np.linalg.inv(corners / corners.sum(1, keepdims=True))
+        return replace(self, matrix=self.matrix @ change, offset=self.offset @ change)
 
 
 def nearest_on_simplex(points: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -14,13 +14,13 @@ from pyro_wsgplvm.storage.subclasses import require_restorable
 __all__ = ["load", "save"]
 
 # Each module has pack(fitted) -> tree and unpack(tree, version, **handwritten) -> fitted.
-_CODECS = {"posterior": "posteriors", "estimator": "estimators"}
+_CODECS = {"posterior": "posteriors", "estimator": "estimators", "unmixer": "unmixers"}
 
 
 def save(fitted: Any, path: str | PathLike[str]) -> None:
     """Write a ``Posterior`` or a fitted estimator. A file already there is replaced whole or not at all."""
     if hasattr(fitted, "get_params"):
-        kind = "estimator"
+        kind = "unmixer" if hasattr(fitted, "transform_interval") else "estimator"
         parts = [fitted]
     elif isinstance(fitted, import_module("pyro_wsgplvm.inference.posterior").Posterior):
         kind = "posterior"

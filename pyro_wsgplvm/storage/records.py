@@ -13,6 +13,7 @@ from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import Classes, ReferenceRows, Targets
 from pyro_wsgplvm.predict import classes, ensemble, errors, noise, results, row_space, solver
+from pyro_wsgplvm.predict.demixing import Demixing
 from pyro_wsgplvm.predict.features import RBFFeatures
 from pyro_wsgplvm.predict.gaps import GapFiller
 from pyro_wsgplvm.predict.gaussian import Gaussian
@@ -21,11 +22,14 @@ from pyro_wsgplvm.predict.outliers import CalibratedRange
 from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.predict.sharing import SharedErrors
 from pyro_wsgplvm.predict.support import Support
+from pyro_wsgplvm.predict.unmixing import UnmixingPredictor
 
 CLASSES: dict[str, Any] = {
     "mixture predictor": MixturePredictor,
     "class predictor": classes.ClassPredictor,
     "library predictor": LibraryPredictor,
+    "unmixing predictor": UnmixingPredictor,
+    "demixing": Demixing,
     "ensemble": ensemble.Ensemble,
     "weighting": ensemble.Weighting,
     "member": ensemble.Member,

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pyro_wsgplvm.model.start import blind_subspace as subspace
-from pyro_wsgplvm.model.start.blind_simplex import Simplex, SimplexProblem
+from pyro_wsgplvm.model.start.blind_simplex import Simplex, SimplexProblem, gain_over_normal
 from pyro_wsgplvm.model.start.blind_subspace import Subspace
 from pyro_wsgplvm.predict.demixing import Demixing, nearest_on_simplex
 from pyro_wsgplvm.signal_prior import SignalPrior
@@ -44,8 +44,9 @@ class BlindStart:
         noise_scale: M, each channel's noise up to a factor.
         free_brightness: Whether each spectrum has a factor of its own.
         equal_peaks: Whether the signals were scaled to one height, because one of them is dark.
-        misfit: C, how far a change of the size of the largest residual would move each share.
+        misfit: C, how far a change of the size of the largest residual would move each fraction.
         absence: C, the share of the rows from which each component is absent.
+        gain: How much better the simplex describes a row than a normal cloud would, in log density.
         axes_above_noise: In how many directions the spectra vary beyond their noise, brightness aside.
     """
 
@@ -57,6 +58,7 @@ class BlindStart:
     equal_peaks: bool
     misfit: np.ndarray
     absence: np.ndarray
+    gain: float
     axes_above_noise: int
 
 
@@ -96,9 +98,15 @@ def blind_start(
     def separate(brightness: np.ndarray | None) -> tuple[Subspace, Simplex, Demixing, np.ndarray]:
         space = Subspace.of(scaled, count, brightness)
         simplex = _fit_simplex(space, count, _library_corners(space, count, prior, scale), rng)
+        simplex = _most_abundant_first(simplex, prior)
         matrix, offset = space.on_spectra(simplex.coefficients)
         demixing = Demixing(matrix / scale[:, None], offset, np.exp(simplex.log_noise))
-        return space, simplex, demixing, _signals(demixing.amounts(spectra), spectra, prior.nonnegative)
+        return (
+            space,
+            simplex,
+            demixing,
+            regressed_signals(demixing.amounts(spectra), spectra, prior.nonnegative),
+        )
 
     space, simplex, demixing, signals = separate(
         subspace.brightness_map(scaled, count) if free_brightness else None
@@ -122,8 +130,17 @@ def blind_start(
         equal_peaks=equal_peaks,
         misfit=_misfit(space, simplex.coefficients[:count]),
         absence=simplex.absence(),
+        gain=gain_over_normal(simplex, space.scores),
         axes_above_noise=subspace.axes_above_noise(space.variances, (len(space.scores), spectra.shape[1])),
     )
+
+
+def _most_abundant_first(simplex: Simplex, prior: SignalPrior) -> Simplex:
+    """Sort the components that have no library spectrum. The scores are centred, so row 0 is the mean."""
+    order = np.arange(len(simplex.log_noise))
+    free = np.setdiff1d(order, np.flatnonzero(prior.in_library))
+    order[free] = free[np.argsort(-simplex.coefficients[0, free])]
+    return Simplex(*(part[..., order] for part in simplex))
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,8 +258,8 @@ def _misfit(space: Subspace, coefficients: np.ndarray) -> np.ndarray:
     return np.sqrt(largest) * _sensitivity(space, coefficients)
 
 
-def _signals(amounts: np.ndarray, spectra: np.ndarray, nonnegative: bool) -> np.ndarray:
-    """Regress N x M spectra on N x C amounts."""
+def regressed_signals(amounts: np.ndarray, spectra: np.ndarray, nonnegative: bool) -> np.ndarray:
+    """Return C x M signals, by regressing N x M spectra on N x C amounts."""
     signals = np.linalg.lstsq(amounts, spectra)[0]
     if nonnegative:
         for channel in np.flatnonzero((signals < 0).any(0)):

@@ -119,6 +119,13 @@ def log_likelihood(simplex: Simplex, design: np.ndarray) -> tuple[float, Simplex
     return by_row.sum(), Simplex(by_coefficients, by_noise, by_spike)
 
 
+def gain_over_normal(simplex: Simplex, scores: np.ndarray) -> float:
+    """Return the mean log density of N x K whitened scores, less that under a standard normal."""
+    design = np.column_stack([np.ones(len(scores)), scores[:, : len(simplex.coefficients) - 1]])
+    normal = -(len(simplex.log_noise) - 1) * np.log(2 * np.pi * np.e) / 2
+    return float(log_likelihood(simplex, design)[0] / len(scores) - normal)
+
+
 @dataclass(frozen=True, eq=False)
 class SimplexProblem:
     """The points, and what is expected of the simplex beforehand.

@@ -15,7 +15,7 @@ LEVERAGE_LIMIT = 0.5  # above it a row makes a principal axis by itself
 LEAST_BRIGHTNESS_SPREAD = 0.01
 DARKEST = 0.05  # of the usual brightness; the direction of a darker spectrum is mostly noise
 EDGE_MARGIN = 1.2  # the largest eigenvalue of noise scatters around its edge
-MINOR_VARIANCE = 0.01  # of the largest eigenvalue; a drop below it does not suggest a number of components
+MINOR_VARIANCE = 0.003  # of the largest eigenvalue; a drop below it does not suggest a number of components
 
 
 def principal_axes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,17 +155,18 @@ def suggested_count(spectra: np.ndarray) -> int:
 
     Changes of shape also rise above the noise, but seldom as far as a component does.
     """
-    centred = principal_axes(spectra - spectra.mean(0))[0]
-    above = axes_above_noise(centred, spectra.shape)
-    squares = principal_axes(spectra)[0]
-    if not above or len(squares) < 3:
-        return min(above + 1, len(squares))
+    spectra = spectra[ordinary_rows(spectra, SPARE_AXES)]
+    spectra = spectra / noise_scale(spectra, SPARE_AXES)
     # Without centring, C components fill C axes whether brightness is free or not. The first is their mean.
-    varying = squares[1 : above + 2]
-    drops = varying[:-1] / (varying[1:] + MINOR_VARIANCE * varying[0])
-    if (
-        varying[0] < centred[0] / 100
-        and axes_above_noise(squares[1:], (len(spectra), spectra.shape[1] - 1)) == 0
-    ):
+    squares = principal_axes(spectra)[0]
+    if len(squares) < 3 or squares[1] <= 10 * ROUND_OFF * squares[0]:
+        return min(len(squares), 1 + int(squares[-1] > 10 * ROUND_OFF * squares[0]))
+    above = axes_above_noise(squares[1:], (len(spectra), spectra.shape[1] - 1))
+    if not above:
         return 1
+    # At one length, a dark component shows as clearly as a bright one.
+    lengths = np.linalg.norm(spectra, axis=1, keepdims=True)
+    varying = principal_axes(spectra / lengths.clip(DARKEST * lengths.mean()))[0][1 : above + 2]
+    drops = np.log(varying[:-1] / (varying[1:] + MINOR_VARIANCE * varying[0]))
+    drops[0] /= 2  # one contrast between the components is often far larger than the others
     return int(drops.argmax()) + 2
