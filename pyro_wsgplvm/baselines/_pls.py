@@ -95,6 +95,7 @@ class PLS(_CrossValidated, InverseRegressor):
         num_components_: The chosen size.
         scale_: Whether the channels were scaled.
         derivative_: The chosen order of derivative.
+        held_out_: The N x C cross-validated predictions of the training rows, under those choices.
         total_: What every training row adds up to, or None. Predictions add up to it too.
 
     Example:
@@ -119,13 +120,15 @@ class PLS(_CrossValidated, InverseRegressor):
     def _fit(self, spectra: Array, weights: Array, groups: NDArray | None) -> None:
         folds = self._folds(spectra, groups)
         scales = (False, True) if self.scale is None else (bool(self.scale),)
-        errors = {}  # K x C mean squared errors for each choice
+        held_out = {}  # K x N x C for each choice
         for order, scale in product(self._usable_derivatives(spectra), scales):
-            held_out = self._out_of_fold(_derivative(spectra, order), weights, folds, scale=scale)
-            errors[order, scale] = np.mean((project(held_out, self.total_) - weights) ** 2, axis=1)
+            predicted = self._out_of_fold(_derivative(spectra, order), weights, folds, scale=scale)
+            held_out[order, scale] = project(predicted, self.total_)
+        errors = {choice: np.mean((own - weights) ** 2, axis=1) for choice, own in held_out.items()}
         best = min(errors, key=lambda choice: errors[choice].mean(axis=1).min())
         self.derivative_, self.scale_ = best
         self.num_components_ = int(errors[best].mean(axis=1).argmin()) + 1
+        self.held_out_ = held_out[best][self.num_components_ - 1]
         self._std = np.sqrt(errors[best][self.num_components_ - 1])
         chosen = _derivative(spectra, self.derivative_)
         self._path = _Path(chosen, weights, self.num_components_, scale=self.scale_)
@@ -150,6 +153,7 @@ class PLSDA(_CrossValidated, InverseClassifier):
     Attributes:
         num_components_: The chosen size.
         derivative_: The chosen order of derivative.
+        held_out_: The N x C cross-validated probabilities of the training rows, under those choices.
     """
 
     def __init__(
@@ -180,6 +184,7 @@ class PLSDA(_CrossValidated, InverseClassifier):
         best = min(scores, key=badness)
         self.derivative_, self.num_components_ = best
         self._sharpness = fit_inverse_temperature(scores[best], one_hot)[0]
+        self.held_out_ = softmax(self._sharpness * scores[best], axis=1)
         self._path = _Path(_derivative(spectra, self.derivative_), one_hot, self.num_components_)
 
     def _probabilities(self, spectra: Array) -> Array:

@@ -4,11 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pyro_wsgplvm.calibration.latent_models import held_out_folds
 from pyro_wsgplvm.calibration.limits import Q_POWER, T2_POWER, limit_of
 from pyro_wsgplvm.calibration.linear import MappedSpectra
-from pyro_wsgplvm.calibration.results import Calibration
+from pyro_wsgplvm.calibration.results import Calibration, CrossValidation
 from pyro_wsgplvm.calibration.screening import Screened
 from pyro_wsgplvm.calibration.signals import FittedModel
 from pyro_wsgplvm.predict.classes import ClassMember, ClassPredictor, average_classes, solve_classes
@@ -40,7 +41,19 @@ def calibrate_classes(screened: Screened, models: list[FittedModel]) -> Calibrat
     q_limit = limit_of(held_out.q, Q_POWER, training.num_groups)
     t2_limit = limit_of(held_out.t2, T2_POWER, training.num_groups)
     predictor = ClassPredictor(training.seen, q_limit, t2_limit, members)
-    return Calibration(predictor, [models[k] for k in order], None)
+    probabilities = softmax(held_out.logits + np.log(training.weights.mean(0)), 1)
+    table = CrossValidation(
+        positions=training.positions,
+        groups=training.groups,
+        labels=training.weights,
+        predicted=probabilities,
+        std=np.sqrt(probabilities * (1 - probabilities)),
+        reasons=screened.reasons,
+        influence=training.emphasis,
+        q=held_out.q,
+        t2=held_out.t2,
+    )
+    return Calibration(predictor, [models[k] for k in order], table)
 
 
 def _cross_validate(model: FittedModel, mapped: MappedSpectra) -> _Candidate:

@@ -99,8 +99,17 @@ def calibrate_library(screened: Screened, models: list[FittedModel]) -> Calibrat
     member = cross_validate(models[0], screened.mapped).member if models else _linear_member(library, count)
     predictor = LibraryPredictor(training.seen, float(q_limit), 0.0, errors, library, MIXING_SPREAD, member)
     std = np.where(np.isnan(predicted), np.nan, np.sqrt(variance))
+    q = misfits / library.typical_misfit
     table = CrossValidation(
-        training.positions, training.labels, predicted, std, screened.reasons, training.emphasis
+        training.positions,
+        training.groups,
+        training.labels,
+        predicted,
+        std,
+        screened.reasons,
+        training.emphasis,
+        q,
+        0 * q,
     )
     return Calibration(predictor, [models[0] if models else None], table)
 

@@ -121,13 +121,26 @@ def _table(screened: Screened, predictor: MixturePredictor, held_out: Average) -
     std = np.empty_like(everything.labels)
     predicted[~suspect] = held_out.weights[:, : predicted.shape[1]]
     std[~suspect] = predictor.errors.size.std(held_out)
+    q, t2 = np.empty((2, len(everything)))
+    q[~suspect] = held_out.q
+    t2[~suspect] = held_out.t2
     if suspect.any():
         spectra = everything.with_all_channels(everything.measured[suspect])
         found = predictor.predict(spectra, everything.known.rows(np.flatnonzero(suspect)))
         predicted[suspect] = found.weights
         std[suspect] = found.std
+        q[suspect] = found.q
+        t2[suspect] = found.t2
     influence = np.zeros(len(everything))
     influence[screened.kept] = screened.sound.emphasis
     return CrossValidation(
-        everything.positions, everything.labels, predicted, std, screened.reasons, influence
+        everything.positions,
+        everything.groups,
+        everything.labels,
+        predicted,
+        std,
+        screened.reasons,
+        influence,
+        q,
+        t2,
     )

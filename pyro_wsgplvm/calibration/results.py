@@ -15,11 +15,14 @@ class CrossValidation:
     """Each labelled row as predicted without it, suspect rows too."""
 
     positions: np.ndarray  # N, among the user's rows
+    groups: np.ndarray  # N numbers, shared by replicates
     labels: np.ndarray  # N x T
-    predicted: np.ndarray  # N x T, not cut to the possible values
+    predicted: np.ndarray  # N x T, not cut to the possible values; for classes, their probabilities
     std: np.ndarray  # N x T
     reasons: np.ndarray  # N: "", or why the row is suspect
     influence: np.ndarray  # N: 0 if the row was left out, else how much its error counted in the choices
+    q: np.ndarray  # N, NaN if it is not known
+    t2: np.ndarray  # N, likewise
 
     def table(
         self, components: list[Any], possible: np.ndarray, samples: list[Any] | None = None
@@ -45,4 +48,4 @@ class Calibration(NamedTuple):
 
     predictor: Predictor
     models: list[FittedModel | None]  # one for each of its members; None needed no Pyro fit
-    cross_validation: CrossValidation | None  # None for classes
+    cross_validation: CrossValidation

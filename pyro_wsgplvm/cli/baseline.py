@@ -21,9 +21,10 @@ class TunedPLS:
         data: The calibration.
         train: N booleans that mark the labelled rows to learn from.
         seed: Seeds its own folds.
+        folds: How many of those there are.
     """
 
-    def __init__(self, data: CalibrationSet, train: np.ndarray, seed: int) -> None:
+    def __init__(self, data: CalibrationSet, train: np.ndarray, seed: int, folds: int = 5) -> None:
         self._data = data
         spectra = data.prepared.sort_index(axis=1)  # a derivative needs neighbours side by side
         if spectra.isna().any(axis=None):  # PLS takes no gaps, so each is bridged from its own spectrum
@@ -31,24 +32,36 @@ class TunedPLS:
         self._spectra = spectra.to_numpy()
         method = PLS if data.class_column is None else PLSDA
         self._models: dict[str, Any] = {}
+        self._train = train
         for name, values in pd.DataFrame(data.targets).items():
             rows = train & values.notna().to_numpy()
             model = method(
-                max_components=MOST_FACTORS, derivatives=tuple(DERIVATIVE_NAMES), random_state=seed
+                max_components=MOST_FACTORS,
+                num_folds=folds,
+                derivatives=tuple(DERIVATIVE_NAMES),
+                random_state=seed,
             )
             self._models[name] = model.fit(self._spectra[rows], values[rows].to_numpy(), data.groups[rows])
 
     def predict(self, rows: np.ndarray) -> pd.DataFrame:
-        """Return the weights, or the classes' probabilities, of the rows that N booleans mark."""
+        """Return the weights, or the classes' probabilities, of the rows that N booleans mark.
+
+        A row that it learned from gets its cross-validated prediction.
+        """
         data = self._data
-        spectra = self._spectra[rows]
-        if data.class_column is not None:
-            model = self._models[data.class_column]
-            return pd.DataFrame(model.predict_proba(spectra), data.known.index[rows], model.classes_)
-        weights = np.column_stack([model.predict(spectra) for model in self._models.values()])
+        parts = []
+        for name, values in pd.DataFrame(data.targets).items():
+            model = self._models[name]
+            predict = model.predict if data.class_column is None else model.predict_proba
+            found = np.full((len(rows), model.held_out_.shape[1]), np.nan)
+            found[rows] = predict(self._spectra[rows]).reshape(rows.sum(), -1)
+            found[self._train & values.notna().to_numpy()] = model.held_out_
+            parts.append(found[rows])
+        predicted = np.hstack(parts)
         if data.total is not None:  # it gets to know of the total, as our model does
-            weights = project_to_simplex(weights, data.total)
-        return pd.DataFrame(weights, data.known.index[rows], data.known.columns)
+            predicted = project_to_simplex(predicted, data.total)
+        names = data.known.columns if data.class_column is None else model.classes_
+        return pd.DataFrame(predicted, data.known.index[rows], names)
 
     def choices(self) -> dict[str, str]:
         """Say what each component's model chose, as in "1st derivative, 7 factors"."""

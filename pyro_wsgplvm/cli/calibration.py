@@ -1,5 +1,6 @@
 """From spectra and the flags of ``fit`` to the data of a calibration, refusing what cannot be fitted."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyro_wsgplvm.cli.options import Range
 from pyro_wsgplvm.cli.reading import Scans, channel_range
 from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.preprocessing import full_scale_of, in_ranges, is_flat, snv, to_absorbance
+from pyro_wsgplvm.replicates import merged, sample_groups
 from pyro_wsgplvm.report.study import CalibrationSet
 from pyro_wsgplvm.report.wording import naturally_sorted
 from pyro_wsgplvm.tables import Table, counted, folded, listed
@@ -29,7 +31,7 @@ class Request:
     groups: str | None
     conditions: tuple[str, ...]
     independent: bool
-    folds: int
+    folds: int | None
     latent_dims: tuple[int, ...] | None
     max_steps: int | None
     seed: int
@@ -68,7 +70,9 @@ def gather(scans: Scans, request: Request, console: Console) -> CalibrationSet:
         known=known,
         class_column=request.classes,
         conditions=conditions,
-        groups=replicates(scans, kept, known, request.groups, request.classes is not None, console),
+        groups=replicates(
+            scans, kept, prepared.to_numpy(), known, request.groups, request.classes is not None, console
+        ),
     )
 
 
@@ -156,40 +160,41 @@ def _classes(labels: pd.Series, usable: np.ndarray) -> pd.DataFrame:
 def replicates(
     scans: Scans,
     kept: np.ndarray,
+    prepared: np.ndarray,
     known: pd.DataFrame,
     column: str | None,
     are_classes: bool,
     console: Console,
 ) -> np.ndarray:
-    """Number the replicates among the kept rows. Identical spectra are replicates whatever else is said."""
-    groups = replicate_groups(scans.table.spectra.to_numpy()[kept])
+    """Number the replicates among the kept rows, whose spectra are ``prepared``, and note any guess.
+
+    Identical spectra are replicates whatever else is said.
+    """
+    identical = replicate_groups(prepared)
     if column is not None:
-        return _merged(groups, column_groups(scans, column)[kept])
+        return merged(identical, column_groups(scans, column)[kept])
     labelled = known.notna().any(axis=1).to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that equal values were split, which is undone here
+        groups = merged(identical, sample_groups(prepared, known.to_numpy(), None, classes=are_classes))
     if not are_classes:
         alone = -1 - np.arange(len(known))
-        by_values = _merged(groups, np.where(labelled, replicate_groups(known.to_numpy()), alone))
-        distinct = len(np.unique(by_values[labelled]))
-        if distinct < len(np.unique(groups[labelled])):
-            console.note(
-                f"Rows with equal reference values were taken as replicates, so {labelled.sum()} spectra "
-                f"count as {counted(distinct, 'sample')}. If they are different samples, give --groups a "
-                "column that tells them apart, such as that of the names."
-            )
-        groups = by_values
+        groups = merged(groups, np.where(labelled, replicate_groups(known.to_numpy()), alone))
+    distinct = len(np.unique(groups[labelled]))
+    if distinct < labelled.sum():
+        alike = (
+            "nearly the same spectrum"
+            if are_classes
+            else "equal reference values or nearly the same spectrum"
+        )
+        console.note(
+            f"Rows with {alike} were taken as replicates, so {labelled.sum()} spectra count as "
+            f"{counted(distinct, 'sample')}. If they are different samples, give --groups a column that "
+            "tells them apart, such as that of the names."
+        )
     if pd.Series(groups[labelled]).groupby(scans.samples[kept][labelled]).nunique().max() > 1:
         console.warn(
             "Some sample names repeat. If those spectra are replicates, give their column as --groups, "
             "or the cross-validated error will be too low."
         )
     return groups
-
-
-def _merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Give one number to rows that share a group under either numbering, directly or through others."""
-    merged = pd.Series(first)
-    while True:
-        lowest = merged.groupby(second).transform("min").groupby(first).transform("min")
-        if lowest.equals(merged):
-            return merged.to_numpy()
-        merged = lowest

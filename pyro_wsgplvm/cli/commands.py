@@ -223,7 +223,9 @@ def predict(model: Path, scans: tuple[Path, ...], out: Path, force: bool, **flag
 @click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the adapted model.")
 @options.exclude
 @options.replicates
-@options.folds
+@click.option(
+    "--folds", type=click.IntRange(2), metavar="N", default=5, show_default=True, help="Of the check."
+)
 @options.jobs
 @options.force
 def adapt(**flags: Any) -> None:

@@ -1,4 +1,4 @@
-"""Hold rows out of a whole fit, and predict them with it and with PLS."""
+"""Held-out predictions by the model and by PLS: their own, or those of a whole fit for each fold."""
 
 import warnings
 from typing import Any
@@ -11,10 +11,11 @@ from pyro_wsgplvm.calibration.screening import SuspectRowsWarning
 from pyro_wsgplvm.cli.baseline import TunedPLS
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.folds import assign_folds
-from pyro_wsgplvm.report.estimates import LEVELS, estimate
+from pyro_wsgplvm.report.estimates import LEVELS, cross_validated, estimate, with_columns
 from pyro_wsgplvm.report.study import CalibrationSet
 
 FEWEST_TO_LEARN = 3  # distinct samples: the fewest that the estimators accept
+PLS_FOLDS = 10  # where its own cross-validation is reported, so that it learns from as many rows as the model
 
 
 def split(data: CalibrationSet, folds: int, seed: int) -> list[np.ndarray]:
@@ -31,7 +32,7 @@ def split(data: CalibrationSet, folds: int, seed: int) -> list[np.ndarray]:
 def _check_rest(data: CalibrationSet, rest: np.ndarray) -> None:
     """Refuse a fold that leaves too little to learn from."""
     remedy = (
-        "Add samples, or raise --folds. Replicates count as one sample: they are the rows of one "
+        "Add samples, or raise any --folds. Replicates count as one sample: they are the rows of one "
         "composition, unless --groups names a column that tells the samples apart."
     )
     if len(np.unique(data.groups[rest])) < FEWEST_TO_LEARN:
@@ -65,11 +66,12 @@ def held_out(model: Any, pls: TunedPLS, data: CalibrationSet, held: np.ndarray) 
     """Return the estimates for rows whose values neither method saw, with those of PLS as the part "pls"."""
     test = held & data.labelled
     ours = estimate(model, data.spectra[test], data.conditions_of(test), levels=LEVELS)
-    parts = {part: ours[part] for part in ours.columns.unique(0)}
-    parts["pls"] = pls.predict(test)
-    for part in ("mean", "pls"):  # a rare class may be missing from the training rows
-        parts[part] = parts[part].reindex(columns=data.known.columns, fill_value=0.0)
-    return pd.concat(parts, axis=1)
+    return with_columns(ours, data.known.columns, pls=pls.predict(test))
+
+
+def own(model: Any, pls: TunedPLS, data: CalibrationSet) -> pd.DataFrame:
+    """Return the same from the cross-validations by which both methods were tuned on all the rows."""
+    return with_columns(cross_validated(model), data.known.columns, pls=pls.predict(data.labelled))
 
 
 def run_fold(template: Any, data: CalibrationSet, held: np.ndarray) -> pd.DataFrame:

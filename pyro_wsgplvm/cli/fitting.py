@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from pyro_wsgplvm.cli import cross_validation
 from pyro_wsgplvm.cli.baseline import TunedPLS
@@ -32,34 +33,40 @@ class _WholeFit(NamedTuple):
 
     model: Any
     final: pd.DataFrame  # its estimates for the rows that have an unknown or no spectrum
-    pls_choices: dict[str, str]
+    pls: TunedPLS
     warnings: list[str]  # which a worker process cannot show
 
 
 def run(
     data: CalibrationSet, request: Request, reader: dict[str, Any], outputs: Outputs, console: Console
 ) -> None:
-    """Fit all the rows and each fold, and write the model, the weights and the report."""
+    """Fit all the rows and any folds, and write the model, the weights and the report."""
     signed = signature(outputs)
-    folds = cross_validation.split(data, request.folds, request.seed)
-    if len(folds) < request.folds:
+    # Without --folds, this only refuses too few samples.
+    folds = cross_validation.split(data, request.folds or cross_validation.PLS_FOLDS, request.seed)
+    if request.folds is None:
+        folds = []
+    elif len(folds) < request.folds:
         console.note(f"There are only {len(folds)} distinct samples, so there are as many folds.")
     template = _estimator(data, request)
-    tasks: list[Callable[[], Any]] = [partial(_whole_fit, template, data)]
+    tasks: list[Callable[[], Any]] = [partial(_whole_fit, template, data, bool(folds), request.jobs)]
     tasks += [partial(cross_validation.run_fold, template, data, held) for held in folds]
-    progress(f"Fitting {len(data.spectra)} spectra, then again without each of {len(folds)} folds.")
+    again = f", then again without each of {len(folds)} folds" if folds else ""
+    progress(f"Fitting {len(data.spectra)} spectra{again}.")
     whole, *held_out = finish(tasks, request.jobs)
     for warning in whole.warnings:
         console.warn(warning)
+    held_out = held_out or [cross_validation.own(whole.model, whole.pls, data)]
 
     study = Study(
         data=data,
         model=whole.model,
         final=whole.final,
         held_out=pd.concat(held_out).sort_index(),
-        pls_choices=whole.pls_choices,
-        method=_method(data, len(folds), whole.pls_choices),
+        pls_choices=whole.pls.choices(),
+        method=_method(data, len(folds), whole.pls.choices()),
         settings=data_settings(data) | _settings(data, request, template, reader),
+        independent=bool(folds),
     )
     report = calibration_report(study)
     saved = _remembered(study, report.verdicts)
@@ -89,13 +96,17 @@ def _estimator(data: CalibrationSet, request: Request) -> Any:
     return model if request.max_steps is None else model.set_params(max_steps=request.max_steps)
 
 
-def _whole_fit(template: Any, data: CalibrationSet) -> _WholeFit:
+def _whole_fit(template: Any, data: CalibrationSet, has_folds: bool, jobs: int) -> _WholeFit:
+    """Without folds beside it, the fit itself may use the ``jobs``."""
+    if not has_folds and jobs != 1:
+        template = clone(template).set_params(n_jobs=jobs)
     with warnings.catch_warnings(record=True) as caught:
-        model = cross_validation.final_model(template, data)
+        model = cross_validation.final_model(template, data).set_params(n_jobs=None)
         estimates = estimate(model, data.spectra, data.conditions, known=data.known)
     wanted = data.known.isna().any(axis=1) | ~data.labelled
-    pls = TunedPLS(data, data.labelled, template.random_state)
-    return _WholeFit(model, estimates[wanted], pls.choices(), [str(warning.message) for warning in caught])
+    tuning = {} if has_folds else {"folds": cross_validation.PLS_FOLDS}
+    pls = TunedPLS(data, data.labelled, template.random_state, **tuning)
+    return _WholeFit(model, estimates[wanted], pls, [str(warning.message) for warning in caught])
 
 
 def _remembered(study: Study, verdicts: list[Verdict]) -> SavedModel:
@@ -112,11 +123,18 @@ def _remembered(study: Study, verdicts: list[Verdict]) -> SavedModel:
 
 def _method(data: CalibrationSet, folds: int, pls_choices: dict[str, str]) -> str:
     distinct = len(np.unique(data.groups[data.labelled]))
-    method = (
-        f"Cross-validated in {folds} folds on {data.labelled.sum()} spectra of {distinct} distinct samples, "
-        f"with the whole model fitted anew for each fold. {data.baseline_name} had the same folds and "
-        "preprocessing, and chose its derivative and size in each."
-    )
+    rows = f"on {data.labelled.sum()} spectra of {distinct} distinct samples"
+    if folds:
+        method = (
+            f"Cross-validated in {folds} folds {rows}, with the whole model fitted anew for each fold. "
+            f"{data.baseline_name} had the same folds and preprocessing, and chose its derivative and "
+            "size in each."
+        )
+    else:
+        method = (
+            f"Cross-validated {rows}. The model and {data.baseline_name} had the same preprocessing, and "
+            "each chose its settings by that cross-validation, so both scores are a little too good."
+        )
     if data.class_column is not None:
         method += f" On all the rows it chose: {pls_choices[data.class_column]}."
     if data.conditions is not None:
@@ -125,7 +143,7 @@ def _method(data: CalibrationSet, folds: int, pls_choices: dict[str, str]) -> st
 
 
 def _settings(data: CalibrationSet, request: Request, model: Any, reader: dict[str, Any]) -> dict[str, str]:
-    alike = "identical spectra" if request.classes is not None else "rows of the same composition"
+    alike = "nearly equal spectra" + (", or rows of one composition" if request.classes is None else "")
     return {
         "Wavelength ranges": ", ".join(map(typed_range, request.ranges)) or "all",
         "Converted to absorbance": "yes" if request.absorbance else "no",

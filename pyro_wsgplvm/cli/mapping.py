@@ -61,8 +61,8 @@ def run(path: Path, cube: Cube, resample: bool, jobs: int, outputs: Outputs, con
     say(f"Wrote {len(bands)} maps of {lines} by {samples} pixels to {', '.join(map(str, outputs.paths))}")
     if empty:
         say(f"No usable spectrum in {counted(empty, 'pixel')}.")
-    share = outliers / max(lines * samples - empty, 1)
-    say(f"{counted(outliers, 'outlier')} ({share:.1%}), not to be trusted." if outliers else "No outliers.")
+    part = outliers / max(lines * samples - empty, 1)
+    say(f"{counted(outliers, 'outlier')} ({part:.1%}), not to be trusted." if outliers else "No outliers.")
 
 
 def _blocks(cube: Cube, model_channels: int) -> Iterator[tuple[int, np.ndarray]]:

@@ -194,7 +194,5 @@ folds = click.option(
     "--folds",
     type=click.IntRange(2),
     metavar="N",
-    default=5,
-    show_default=True,
-    help="Of the cross-validation. Each costs one more fit.",
+    help="For an independent check, fit again without each of N folds.",
 )

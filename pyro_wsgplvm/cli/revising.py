@@ -24,7 +24,7 @@ from pyro_wsgplvm.cli.tasks import finish
 from pyro_wsgplvm.folds import assign_folds
 from pyro_wsgplvm.report import doubts, figures, page, scores, verdicts
 from pyro_wsgplvm.report.contents import Report, doubts_table, validation_table
-from pyro_wsgplvm.report.estimates import LEVELS, estimate, in_words, likeliest
+from pyro_wsgplvm.report.estimates import LEVELS, cross_validated, estimate, in_words, likeliest, with_columns
 from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import figure, row_labels
@@ -53,7 +53,7 @@ class Request:
 
     exclude: tuple[str, ...]
     groups: str | None
-    folds: int
+    folds: int | None
     jobs: int
 
 
@@ -82,9 +82,15 @@ class _NewSamples:
     def estimate(self, estimator: Any, rows: pd.Index) -> pd.DataFrame:
         """Return the estimator's table of estimates for these rows. A class that it lacks gets 0."""
         estimates = estimate(estimator, self.spectra.loc[rows], self._logged(rows), levels=LEVELS)
-        parts = {part: estimates[part] for part in estimates.columns.unique(0)}
-        parts["mean"] = parts["mean"].reindex(columns=self.values.columns, fill_value=0.0)
-        return pd.concat(parts, axis=1)
+        return with_columns(estimates, self.values.columns)
+
+    def cross_validated(self, updated: Any) -> pd.DataFrame:
+        """Return the same from the own cross-validation of an estimator whose last rows are these."""
+        earlier = len(updated.state_.rows.spectra) - len(self.spectra)
+        estimates = cross_validated(updated).loc[earlier:]
+        return with_columns(
+            estimates.set_axis(self.spectra.index[estimates.index - earlier]), self.values.columns
+        )
 
     def _logged(self, rows: pd.Index) -> pd.DataFrame | None:
         return None if self.conditions is None else self.conditions.loc[rows]
@@ -105,7 +111,7 @@ def run(
     align = Alignment(model, scans.table.wavelengths, scans.table.unit, resample, console)
     samples = _gather(revision, model, align(scans.table.spectra.to_numpy()), scans, request, console)
     truth = samples.values.dropna(how="all")
-    folds = _folds(samples.groups, truth.index, request.folds)
+    folds = [] if request.folds is None else _folds(samples.groups, truth.index, request.folds)
 
     progress(f"{revision.doing.capitalize()} with {len(samples.spectra)} spectra.")
     tasks: list[Callable[[], Any]] = [partial(_whole, model.estimator, revision, samples)]
@@ -113,14 +119,17 @@ def run(
     (estimator, messages), *held_out = finish(tasks, request.jobs)
     for message in messages:
         console.warn(message)
+    if request.folds is None and samples.groups[truth.index].nunique() >= FEWEST_TO_CHECK:
+        held_out = [samples.cross_validated(estimator)]
     validation = None
-    if folds:
+    if held_out:
+        estimates = pd.concat(held_out)
+        truth = truth[truth.index.isin(estimates.index)].dropna(axis=1, how="all")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they would describe the old model
             before = samples.estimate(model.estimator, truth.index)["mean"]
-        estimates = pd.concat(held_out).loc[truth.index]
         name = f"the model before {revision.doing}"
-        validation = Validation(truth.dropna(axis=1, how="all"), estimates, samples.groups, before, name)
+        validation = Validation(truth, estimates.loc[truth.index], samples.groups, before, name, bool(folds))
 
     revised = model.succeeded_by(estimator, revision.method)
     report = _report(revision, scans, model, revised, samples, validation)
@@ -145,7 +154,8 @@ def _gather(
 ) -> _NewSamples:
     """Take the rows to learn from. ``spectra`` are those of all the scans, on the model's channels."""
     kept = scans.kept_rows(request.exclude, console)
-    empty = kept & np.isnan(model.prepared(spectra)).all(1)
+    prepared = model.prepared(spectra)
+    empty = kept & np.isnan(prepared).all(1)
     if (empty == kept).all():
         raise Refusal("All of these spectra are empty.")
     if empty.any():
@@ -175,7 +185,9 @@ def _gather(
 
     rows = spectra.index[kept]
     logged = logged_conditions(scans, model, console)
-    groups = replicates(scans, kept, values[kept], request.groups, model.is_classifier, console)
+    groups = replicates(
+        scans, kept, prepared[kept], values[kept], request.groups, model.is_classifier, console
+    )
     names = row_labels(scans.samples[kept], scans.row_numbers[kept])
     return _NewSamples(spectra[kept], values[kept], logged, pd.Series(groups, rows), pd.Series(names, rows))
 
@@ -230,7 +242,8 @@ def _report(
         )
         findings = [Verdict(f"The {revision.done} model has not been checked.", advice, False)]
     else:
-        method += f" Each of those was scored by a model that was {revision.done} without it."
+        how = f"a model that was {revision.done} without it"
+        method += f" Each of those was scored by {how if validation.independent else 'cross-validation'}."
         if len(validation.truth) < FEWEST_FOR_A_FIRM_SCORE:
             method += " So few give only a rough score, which holds for samples like them."
         findings = [verdicts.accuracy(validation), verdicts.uncertainty(validation)]

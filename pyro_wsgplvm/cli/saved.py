@@ -16,6 +16,7 @@ from pyro_wsgplvm.axes import header_wavelengths
 from pyro_wsgplvm.cli.console import Refusal
 from pyro_wsgplvm.cli.provenance import identifier
 from pyro_wsgplvm.cli.reading import channel_range
+from pyro_wsgplvm.estimators import merit
 from pyro_wsgplvm.estimators.deferred import kind_of
 from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.verdicts import Verdict
@@ -84,8 +85,8 @@ class SavedModel:
         """What the command noted. Changes to it are saved with the estimator.
 
         - "verdict": the headlines of the accuracy and of the uncertainty.
-        - "accuracy": the share of held-out spectra that got the right class.
-        - "rmse" and "distinct": for each component, the held-out error and the number of samples behind it.
+        - "accuracy": the part of the held-out spectra that got the right class.
+        - "rmse" and "distinct": each component's held-out error and number of samples, for an adapted model.
         - "fingerprints": one for each labelled spectrum that `fit` or `adapt` was given.
         - "resample": whether new spectra are interpolated without being asked.
         - "made by" and "lineage": the command, and the models that came before, the latest first.
@@ -157,7 +158,10 @@ class SavedModel:
 
     @property
     def expected_errors(self) -> pd.DataFrame | None:
-        """The held-out "rmse" of each component, and the number of "distinct" samples that it rests on."""
+        """The "rmse" to expect of each component, and the number of "distinct" samples that it rests on."""
+        state = self.estimator.state_
+        if not (self.is_classifier or state.adapted or state.targets.cross_validation is None):
+            return merit.expected_errors(state)
         if "rmse" not in self.record:
             return None
         return pd.DataFrame(
@@ -177,12 +181,12 @@ class SavedModel:
             self.record["distinct"] = scores["distinct"].to_numpy(dtype=float)
 
     def verdict_in_words(self) -> str:
-        if "verdict" not in self.record:
-            return "The model holds no verdict on its accuracy."
-        verdict = f"The model's verdict: {self.record['verdict']}"
-        if (expected := self.expected_errors) is not None:
+        verdict = "The model holds no verdict on its accuracy."
+        if "verdict" in self.record:
+            verdict = f"The model's verdict: {self.record['verdict']}"
+        if (expected := self.expected_errors) is not None and expected["rmse"].notna().any():
             errors = (f"{figure(rmse)} for {name}" for name, rmse in expected["rmse"].dropna().items())
-            verdict += f" Its held-out RMSE was {joined(errors)}."
+            verdict += f" Expect an RMSEP of {joined(errors)}."
         if "accuracy" in self.record:
             verdict += f" It was right for {self.record['accuracy']:.0%} of the held-out spectra."
         return verdict

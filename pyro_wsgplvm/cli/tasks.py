@@ -16,7 +16,8 @@ def finish(tasks: list[Callable[[], Any]], jobs: int) -> list[Any]:
     try:
         for number, result in as_finished(tasks, jobs):
             results[number] = result
-            progress(f"  {len(results)} of {len(tasks)} fits done after {time.monotonic() - start:.0f} s")
+            if len(tasks) > 1:
+                progress(f"  {len(results)} of {len(tasks)} fits done after {time.monotonic() - start:.0f} s")
     except FitError as error:
         raise Refusal(str(error)) from error
     return [results[number] for number in sorted(results)]

@@ -15,7 +15,7 @@ from pyro_wsgplvm.estimators.base import CalibratedEstimator
 from pyro_wsgplvm.estimators.classification import FittedClassifier
 from pyro_wsgplvm.estimators.learning import Learned, learn_classes
 from pyro_wsgplvm.estimators.state import Classes, EstimatorState, ReferenceRows
-from pyro_wsgplvm.estimators.updating import by_spectrum, joined
+from pyro_wsgplvm.estimators.updating import joined
 
 FEWEST_OF_A_CLASS = 3  # with fewer, a fold leaves one row to describe the class
 
@@ -108,7 +108,7 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         everything = [*old_labels.tolist(), *labels.tolist()]
         classes, indicators = _one_hot(everything, np.vstack([old.spectra, new.spectra]))
         before, after = np.split(indicators, [len(old.spectra)])
-        rows = joined(replace(old, values=before), replace(new, values=after), by_spectrum)
+        rows = joined(replace(old, values=before), replace(new, values=after), classes=True)
         return self._updated(*self._learn(rows, classes), rows)
 
     def _learn(self, rows: ReferenceRows, classes: np.ndarray) -> tuple[Learned, Classes]:
@@ -120,7 +120,8 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
                 f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
                 stacklevel=3,
             )
-        return learn_classes(rows, self._settings()), Classes(classes, np.log(counts / counts.sum()))
+        learned = learn_classes(rows, self._settings())
+        return learned, Classes(classes, np.log(counts / counts.sum()), learned.cross_validation)
 
     def _check_kind(self, labels: np.ndarray) -> None:
         """Refuse text for classes that are numbers, and numbers for classes that are text."""

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from pyro_wsgplvm.estimators.state import EstimatorState
-from pyro_wsgplvm.folds import replicate_groups
 
 ERROR_RATE = 0.05  # of false positives at the decision limit, and of false negatives at the detection limit
 QUANTITATION = 10  # standard deviations in the least amount that can be quantified
@@ -54,15 +53,25 @@ def of_cross_validation(state: EstimatorState) -> Scored:
             "These figures are from before the model was adapted. Give X and y of new samples for its own.",
             stacklevel=3,
         )
-    kept = held_out.influence > 0
+    kept = (held_out.influence > 0) & ~np.isnan(held_out.predicted).any(1)
     predicted = held_out.predicted[kept]
     known = held_out.labels[kept]
-    given = state.rows.groups
-    groups = replicate_groups(known) if given is None else given[held_out.positions[kept]]
     # The standard deviations allow for the choices that these same rows made, and the errors do not.
     squares = pd.DataFrame(np.square(predicted - known)).mean().to_numpy()
-    widening = np.sqrt(np.square(held_out.std[kept]).mean(0) / np.maximum(squares, 1e-300))
-    return Scored(predicted, known, groups, np.maximum(widening, 1))
+    widening = np.sqrt(pd.DataFrame(held_out.std[kept] ** 2).mean().to_numpy() / np.maximum(squares, 1e-300))
+    return Scored(predicted, known, held_out.groups[kept], np.maximum(widening, 1))
+
+
+def expected_errors(state: EstimatorState) -> pd.DataFrame:
+    """Return each component's "rmse" to expect on new samples, and the "distinct" samples that it rests on.
+
+    It is the RMSECV of the model as it was fitted, widened as its intervals are.
+    """
+    scored = of_cross_validation(state)
+    errors = pd.DataFrame(state.targets.labels.nearest(scored.predicted) - scored.known)
+    rmse = np.sqrt((errors**2).mean()) * scored.widening
+    distinct = errors.notna().groupby(scored.groups).any().sum()
+    return pd.DataFrame({"rmse": rmse, "distinct": distinct}).set_axis(state.targets.names)
 
 
 def table(state: EstimatorState, scored: Scored) -> pd.DataFrame:
@@ -75,6 +84,7 @@ def table(state: EstimatorState, scored: Scored) -> pd.DataFrame:
     for column, known in enumerate(scored.known.T):
         limits = detection_limits(scored.predicted[:, column], known, scored.groups, scored.widening[column])
         line = agreement(possible[:, column], known, scored.groups)
+        line["expected_RMSEP"] = line["rmse"] * scored.widening[column]
         line["sensitivity"] = 1 / (labels.unit[column] * np.linalg.norm(vectors[column]))
         lines.append(line | dict(zip(("decision_limit", "LOD", "LOQ"), limits, strict=True)))
     return pd.DataFrame(lines, pd.Index(state.targets.names, name="component", tupleize_cols=False))

@@ -245,6 +245,7 @@ class FittedRegressor(FittedEstimator):
         - ``bias``, and the ``slope`` of predicted against known. ``bias_p`` and ``slope_p`` are the p-values
           of their t-tests against 0 and 1.
         - ``RPD``, the known values' standard deviation over SECV or SEP, and ``R2``.
+        - ``expected_RMSEP``: the RMSECV, widened as the intervals are, since the same rows made the choices.
         - ``sensitivity``: the preprocessed signal for each unit, 1 over the regression vector's length.
         - ``decision_limit``: 5% of the blanks are predicted above it. ``LOD``: the amount that is predicted
           above it 95% of the time. ``LOQ``: the amount that moves a prediction by ten standard deviations of
@@ -271,7 +272,8 @@ class FittedRegressor(FittedEstimator):
             replicates = replicate_groups(known) if replicates is None else replicates
             scored = merit.Scored(predicted, known, replicates, np.ones(known.shape[1]))
             names = {"rmse": "RMSEP", "sep": "SEP"}
-        return merit.table(state, scored).rename(columns=names | {"rpd": "RPD", "r2": "R2"})
+        table = merit.table(state, scored).rename(columns=names | {"rpd": "RPD", "r2": "R2"})
+        return table if X is None else table.drop(columns="expected_RMSEP")
 
     def diagnose(self, X: ArrayLike, *, conditions: ArrayLike | None = None) -> pd.DataFrame:
         """Return a line for each spectrum, or for each pixel in reading order.

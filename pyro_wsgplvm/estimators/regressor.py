@@ -16,7 +16,7 @@ from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import Learned, learn_values
 from pyro_wsgplvm.estimators.regression import FittedRegressor
 from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows, Targets
-from pyro_wsgplvm.estimators.updating import by_composition, joined, row_names
+from pyro_wsgplvm.estimators.updating import joined, row_names
 from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.predict.results import Known
 
@@ -104,7 +104,7 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         old.labels.check_known(values, "y")
         new = self._new_rows(X, old.labels.with_remainders(values), groups, conditions)
         earlier = self.state_.rows
-        rows = joined(earlier, new, by_composition)
+        rows = joined(earlier, new)
         return self._updated(*self._learn(rows, old.names, old.is_vector, row_names(X, len(earlier.spectra))))
 
     def _learn(

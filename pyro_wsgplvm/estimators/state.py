@@ -35,6 +35,7 @@ class Classes:
 
     names: np.ndarray  # C
     log_prior: np.ndarray  # C
+    cross_validation: CrossValidation | None  # files of versions 1 and 2 have none
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Add new rows to those that a fitted estimator learned from."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,15 @@ import pandas as pd
 from pyro_wsgplvm.arrays import ArrayLike
 from pyro_wsgplvm.estimators.state import ReferenceRows
 from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.replicates import sample_groups
 
 
-def joined(
-    old: ReferenceRows, new: ReferenceRows, default_groups: Callable[[ReferenceRows], np.ndarray]
-) -> ReferenceRows:
+def joined(old: ReferenceRows, new: ReferenceRows, *, classes: bool = False) -> ReferenceRows:
     """Return the old rows and then the new ones.
 
     A new row that repeats an old one, in its spectrum and its values, keeps its place but is emptied, so that
-    it is not learned twice. ``default_groups`` numbers the replicates of either part, if only the other has
-    groups. The groups' names are not kept, so no new row joins an old group.
+    it is not learned twice. If only one part has groups, the other's replicates are found as by ``fit``. The
+    groups' names are not kept, so no new row joins an old group.
     """
     spectra = np.vstack([old.spectra, new.spectra])
     values = np.vstack([old.values, new.values])
@@ -38,20 +36,11 @@ def joined(
 
     groups = None
     if old.groups is not None or new.groups is not None:
-        first, second = (default_groups(part) if part.groups is None else part.groups for part in (old, new))
+        found = sample_groups(spectra, values, None, classes=classes)
+        first = found[~is_new] if old.groups is None else old.groups
+        second = found[is_new] if new.groups is None else new.groups
         groups = pd.factorize(np.concatenate([first, first.max() + 1 + second]))[0]
     return ReferenceRows(spectra, values, np.vstack([old.conditions, new.conditions]), groups)
-
-
-def by_composition(rows: ReferenceRows) -> np.ndarray:
-    """Give one number to rows of the same values. A row without any is a group of its own."""
-    alone = len(rows.values) + np.arange(len(rows.values))
-    return np.where(np.isnan(rows.values).all(1), alone, replicate_groups(rows.values))
-
-
-def by_spectrum(rows: ReferenceRows) -> np.ndarray:
-    """Give one number to identical spectra."""
-    return replicate_groups(rows.spectra)
 
 
 def row_names(X: ArrayLike, earlier: int = 0) -> list[Any]:

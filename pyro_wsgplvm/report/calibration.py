@@ -5,9 +5,13 @@ from typing import Any
 import pandas as pd
 
 from pyro_wsgplvm.report import figures, scores
-from pyro_wsgplvm.report.contents import Report, doubts_table
+from pyro_wsgplvm.report.contents import Report, doubts_table, significance_table
 from pyro_wsgplvm.report.study import Study
 from pyro_wsgplvm.report.verdicts import verdicts
+from pyro_wsgplvm.report.wording import figure
+
+CROSS_VALIDATED = {"RMSE": "RMSECV", "PLS RMSE": "PLS RMSECV", "SEP": "SECV"}
+OF_THE_MODEL = {"Expected RMSEP": "expected_RMSEP", "Sensitivity": "sensitivity", "LOD": "LOD", "LOQ": "LOQ"}
 
 
 def calibration_report(study: Study) -> Report:
@@ -44,10 +48,17 @@ def _calibration_tables(study: Study) -> list[pd.DataFrame]:
         return [scores.class_table(study.validation)]
     cells = scores.weight_cells(study.validation).rename(columns={"Baseline RMSE": "PLS RMSE"})
     cells["PLS chose"] = pd.Series(study.pls_choices)
-    return [
+    for header, name in OF_THE_MODEL.items():
+        cells[header] = study.figures_of_merit[name].map(figure)
+    far_below = study.truth.min() > study.figures_of_merit["LOQ"]
+    cells.loc[far_below, ["LOD", "LOQ"]] += " (extrapolated)"
+    tables = [
         cells[["Component", "Spectra", "RMSE", "PLS RMSE", "R2", "95% interval", "Coverage"]],
         cells[["Component", "Reference range", "Bias", "SEP", "Slope", "RPD", "PLS chose"]],
+        cells[["Component", *OF_THE_MODEL]],
+        *significance_table(study.validation),
     ]
+    return tables if study.tested else [table.rename(columns=CROSS_VALIDATED) for table in tables]
 
 
 def _members_table(model: Any) -> pd.DataFrame:

@@ -67,6 +67,40 @@ def estimate(
     return pd.concat(parts | {"diagnosis": diagnosis.astype(float)}, axis=1)
 
 
+def cross_validated(model: Any) -> pd.DataFrame:
+    """Return the table of estimates from a model's own cross-validation, by position among its rows."""
+    state = model.state_
+    held_out = state.targets.cross_validation
+    predictor = state.predictor
+    diagnosis = pd.DataFrame(
+        {"q": held_out.q, "q_limit": predictor.q_limit, "t2": held_out.t2, "t2_limit": predictor.t2_limit}
+    )
+    outlier = (held_out.q > predictor.q_limit) | (held_out.t2 > predictor.t2_limit)
+    if hasattr(model, "classes_"):
+        probabilities = pd.DataFrame(held_out.predicted, columns=model.classes_.tolist())
+        parts = {"mean": probabilities[naturally_sorted(probabilities.columns)]}
+    else:
+        labels = state.targets.labels
+        mean = labels.nearest(held_out.predicted)
+        arrays = {"mean": mean, "std": held_out.std}
+        for level in LEVELS:
+            half_width = predictor.errors.width.half(level) * held_out.std
+            arrays[f"low {level}"] = np.maximum(mean - half_width, labels.lowest)
+            arrays[f"high {level}"] = np.minimum(mean + half_width, labels.highest)
+        parts = {key: pd.DataFrame(array, columns=model.components_) for key, array in arrays.items()}
+        diagnosis = diagnosis.assign(extrapolation=0.0, extrapolation_limit=predictor.errors.calibrated.limit)
+    parts["diagnosis"] = diagnosis.assign(outlier=outlier.astype(float))
+    return pd.concat(parts, axis=1).set_axis(held_out.positions)[~np.isnan(held_out.q)]
+
+
+def with_columns(estimates: pd.DataFrame, names: pd.Index, **further: pd.DataFrame) -> pd.DataFrame:
+    """Give the part "mean", and any further parts, these columns. A class that a model lacks gets 0."""
+    parts = {part: estimates[part] for part in estimates.columns.unique(0)}
+    for part, table in ({"mean": parts["mean"]} | further).items():
+        parts[part] = table.reindex(estimates.index, columns=names, fill_value=0.0)
+    return pd.concat(parts, axis=1)
+
+
 def _probabilities(
     model: Any, spectra: pd.DataFrame, conditions: pd.DataFrame | None, groups: np.ndarray | None
 ) -> pd.DataFrame:

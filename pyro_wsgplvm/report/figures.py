@@ -16,9 +16,9 @@ from pyro_wsgplvm.report.estimates import LEVELS, interval
 from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.study import CalibrationSet, Study
 
-# A latent is in use if the spectra change along it by this share of the fastest change along any,
+# A latent is in use if the spectra change along it by this part of the fastest change along any,
 LEAST_RELEVANCE = 0.02
-# and if they settle this share of its variance. One that the fit switched off keeps its prior, and has none.
+# and if they settle this part of its variance. One that the fit switched off keeps its prior, and has none.
 LEAST_SETTLED = 0.1
 
 Q_IN_WORDS = "Q is the spectral residual, as in PLS, scaled so that 1 is typical."

@@ -23,6 +23,7 @@ class Validation:
         groups: n numbers, shared by replicates.
         baseline: n x C predictions by another method, if there is one.
         baseline_name: That method, as it reads in the middle of a sentence.
+        independent: False if these same errors set the intervals' width, or the classes' probabilities.
     """
 
     truth: pd.DataFrame
@@ -30,6 +31,7 @@ class Validation:
     groups: pd.Series
     baseline: pd.DataFrame | None = None
     baseline_name: str = ""
+    independent: bool = True
 
     @property
     def is_classes(self) -> bool:
@@ -116,7 +118,7 @@ def _p_value(value: float) -> str:
 
 
 def class_table(validation: Validation) -> pd.DataFrame:
-    """Return the share of each class's spectra that were classed rightly, as text."""
+    """Return the part of each class's spectra that were classed rightly, as text."""
     hits = validation.class_hits
     parts = [
         (name, hits[hits["known"] == name])

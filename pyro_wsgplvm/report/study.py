@@ -64,17 +64,30 @@ class Study:
     pls_choices: dict[str, str]  # for each component, or the class column: PLS's derivative and size
     method: str  # how the rows were held out, in a sentence
     settings: dict[str, str]
+    independent: bool = True  # false if the held-out rows also tuned the models and their intervals
 
     @property
     def truth(self) -> pd.DataFrame:
         """The known values of the held-out rows."""
         return self.data.known.loc[self.held_out.index]
 
+    @property
+    def tested(self) -> bool:
+        """Whether the held-out rows are a test set, and not all the labelled ones in turn."""
+        return not self.held_out.index.isin(self.model.state_.targets.cross_validation.positions).any()
+
     @cached_property
     def validation(self) -> Validation:
         """The held-out predictions, beside those of PLS."""
         groups = pd.Series(self.data.groups).loc[self.held_out.index]
-        return Validation(self.truth, self.held_out, groups, self.held_out["pls"], self.data.baseline_name)
+        return Validation(
+            self.truth, self.held_out, groups, self.held_out["pls"], self.data.baseline_name, self.independent
+        )
+
+    @cached_property
+    def figures_of_merit(self) -> pd.DataFrame:
+        """Those of the regressor itself, as it is saved."""
+        return self.model.figures_of_merit()
 
     @cached_property
     def diagnosis(self) -> pd.DataFrame:

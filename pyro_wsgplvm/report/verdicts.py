@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 def verdicts(study: Study) -> list[Verdict]:
     """Judge a calibration's accuracy, its uncertainty and its samples, in that order."""
     headline, detail, good = accuracy(study.validation)
-    of_accuracy = Verdict(headline, detail + _without_doubted_rows(study), good)
+    of_accuracy = Verdict(headline, detail + _without_doubted_rows(study) + _expected(study), good)
     data = study.data
     of_samples = samples(study.remarks, study.final.index, data.samples, data.row_numbers)
     return [of_accuracy, uncertainty(study.validation), of_samples]
@@ -48,7 +48,7 @@ def accuracy(validation: Validation, expected: pd.DataFrame | None = None) -> Ve
 
     Args:
         validation: The predictions and their reference values.
-        expected: For each component, the cross-validated "rmse" and the number of "distinct" samples.
+        expected: For each component, the "rmse" to expect and the number of "distinct" samples.
     """
     if validation.is_classes:
         return _class_accuracy(validation)
@@ -65,12 +65,15 @@ def uncertainty(validation: Validation) -> Verdict:
     """Judge whether the intervals, or the classes' probabilities, kept their promise."""
     verdict = _probabilities(validation) if validation.is_classes else _intervals(validation.weight_scores)
     outliers = validation.estimates["diagnosis"]["outlier"] == 1
+    kind = "probabilities" if validation.is_classes else "intervals"
     if verdict.good and outliers.mean() > MOST_OUTLIERS:
         # An outlier's interval is widened, and may hold the known value for no better reason than that.
-        kind = "probabilities" if validation.is_classes else "intervals"
         detail = f"The model does not vouch for {outliers.sum()} of these {len(outliers)} spectra."
         headline = f"The {kind} cannot be judged, since most of the spectra are outliers."
         return Verdict(headline, f"{detail} {verdict.detail}", False)
+    if verdict.good and not validation.independent:
+        caveat = "They were fitted to these same errors. New samples, or --folds 5, put them to a test."
+        return Verdict(f"The {kind} match the cross-validation.", f"{verdict.detail} {caveat}", True)
     return verdict
 
 
@@ -216,6 +219,15 @@ def _bias(scores: pd.DataFrame) -> Verdict:
     return Verdict(f"The predictions of {joined(bias.index)} are biased.", detail, False)
 
 
+def _expected(study: Study) -> str:
+    """Say what errors the model that is saved should make."""
+    if study.validation.is_classes:
+        return ""
+    errors = study.figures_of_merit["expected_RMSEP"]
+    each = joined(f"{figure(rmse)} for {name}" for name, rmse in errors.items())
+    return f" On new samples like these, expect an RMSEP of {each}."
+
+
 def _without_doubted_rows(study: Study) -> str:
     """Say what the errors come to without the doubted calibration samples, if that is notably less."""
     validation = study.validation
@@ -260,7 +272,7 @@ def _intervals(scores: pd.DataFrame) -> Verdict:
 
 
 def _class_accuracy(validation: Validation) -> Verdict:
-    """Compare the share of right classes with the baseline's, and with always naming the commonest."""
+    """Compare the accuracy with the baseline's, and with always naming the commonest."""
     hits = validation.class_hits
     right = int(hits["right"].sum())
     tally = f"{right} of {len(hits)} spectra ({right / len(hits):.0%}) got the right class"

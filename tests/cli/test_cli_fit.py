@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from lab_tables import CHANNELS, NAMES, QUICK, mixtures, read_csv, refusal, saved, succeed
+from lab_tables import CHANNELS, NAMES, QUICK, mixtures, read_csv, refusal, saved, succeed, words
 from small_fits import mix, rmse
 
 import pyro_wsgplvm as ws
@@ -96,6 +96,46 @@ def test_no_fit_sees_the_samples_that_it_is_scored_on(tmp_path, monkeypatch, no_
     assert not first & second
     for ours, theirs in zip(seen["ours"], seen["pls"][::3], strict=True):  # a PLS for each component
         np.testing.assert_allclose(ws.snv(ours), theirs)
+
+
+def test_without_folds_one_fit_gives_the_saved_models_own_cross_validation(tmp_path, monkeypatch, no_plots):
+    fits, fit = [], ws.WSGPLVMRegressor.fit
+    monkeypatch.setattr(
+        ws.WSGPLVMRegressor, "fit", lambda *given, **named: fits.append(1) or fit(*given, **named)
+    )
+    table = mixtures(30).astype({"fat": object})
+    table.loc[0, ["water", "fat"]] = np.nan
+    table.loc[7, CHANNELS[3]] += 0.15
+    least = table["fat"].astype(float).idxmin()
+    table.loc[least, "fat"] = "<4"
+    flags = ["--components", "fat", "--groups", "sample", "--independent", "--out", tmp_path, *QUICK[2:]]
+    result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
+    assert len(fits) == 1
+    model = ws.load(tmp_path / "model.wsgplvm")
+    weights = read_csv(tmp_path / "weights.csv")
+    np.testing.assert_allclose(weights["fat_held_out"][1:], model.cross_validation_["fat_predicted"], 1e-6)
+    assert "(Q)" in weights["remark"]["s07"]
+    assert weights["fat"].iloc[least] == 2 and "half of it was taken" in result.stderr
+
+    pls = ws.baselines.PLS(max_components=4, num_folds=10, derivatives=(0, 1, 2))
+    pls.fit(table[CHANNELS][1:].to_numpy(), weights["fat"][1:].to_numpy(), np.arange(29))
+    printed = re.search(r"^fat +29 +\S+ +(\S+)", result.stdout, re.M)[1]
+    assert float(printed) == pytest.approx(pls.predict(table[CHANNELS].to_numpy(), True)[1][0], 0.01)
+    printed = re.search(r"LOD +LOQ\nfat(.*)", result.stdout)[1].split()
+    figures = model.figures_of_merit().loc["fat", ["expected_RMSEP", "sensitivity", "LOD", "LOQ"]]
+    assert list(map(float, printed)) == pytest.approx(figures.tolist(), 0.01)
+    assert "fitted to these same errors" in words(result) and "intervals held" not in words(result)
+
+
+def test_repeated_scans_that_nobody_declared_are_grouped_and_named(tmp_path, no_plots):
+    table = pd.concat([mixtures(10)] * 3).assign(sample=range(30))
+    rng = np.random.default_rng(0)
+    table[CHANNELS] += rng.normal(0, 1e-4, (30, 12))
+    table["fat"] += rng.normal(0, 0.3, 30)
+    flags = ["--components", "fat", "--independent", "--out", tmp_path, *QUICK[2:]]
+    result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
+    for text in (result.stderr, (tmp_path / "report.html").read_text("utf-8")):
+        assert "30 spectra count as 10 samples" in text
 
 
 def test_one_amount_with_few_rows_warns_in_a_plain_line(tmp_path, no_plots):
@@ -200,8 +240,9 @@ def test_classes_sort_naturally_and_are_scored(tmp_path, no_plots, predict):
     codes = np.arange(30) % 3
     table = pd.DataFrame(mix(np.eye(3)[codes]), columns=CHANNELS)
     table = table.assign(sample=range(30), grade=np.array(["g10", "G9", "g1"])[codes])
-    flags = ["--classes", "grade", "--independent", "--out", tmp_path, *QUICK]
+    flags = ["--classes", "grade", "--independent", "--out", tmp_path, *QUICK[2:]]
     result = succeed("fit", saved(table[:21], tmp_path / "t.csv"), *flags)
+    assert re.search(r"All classes +21 +100.0% +100.0%", result.stdout)
     assert re.findall(r"^(g\d+) ", result.stdout, re.M | re.I) == ["g1", "G9", "g10"]
 
     new = table[21:].assign(grade=["G10", "g9", "g1", "g10", "G9", "g1", "g1", "other", None])

@@ -96,15 +96,13 @@ def test_other_files_are_no_models(predict, calibrated, tmp_path):
 
 def test_the_verdict_of_the_fit_is_repeated(predict, calibrated):
     printed = " ".join(predict(NEW.drop(columns=NAMES))[1].stdout.split())
-    headline, error = (
-        verdicts(calibrated.study)[0].headline,
-        calibrated.study.validation.weight_scores["rmse"]["fat"],
-    )
+    headline = verdicts(calibrated.study)[0].headline
     assert f"The model's verdict: {headline}" in printed
-    assert float(re.search(r"(\S+) for fat and", printed.partition("RMSE was")[2])[1]) == pytest.approx(
-        error, 0.01
-    )
-    assert "RMSEP" not in printed
+    expected = re.search(r"xpect an RMSEP of \S+ for water, (\S+) for fat and", printed)
+    assert expected[0] in " ".join(calibrated.result.stdout.split())
+    of_saved_model = ws.load(calibrated.out / "model.wsgplvm").figures_of_merit()["expected_RMSEP"]
+    assert float(expected[1]) == pytest.approx(of_saved_model["fat"], 0.01)
+    assert "Component" not in printed
 
 
 def test_calibration_spectra_are_recognised_under_other_names(predict, calibrated):

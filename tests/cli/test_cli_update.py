@@ -44,7 +44,15 @@ def test_the_update_is_compared_with_the_old_model_which_stays(first, tmp_path, 
     assert after < before / 2
     assert new.get_params() == old.get_params() and len(new.cross_validation_) == 34
 
-    succeed("update", tmp_path / "second", saved(LATER[10:], tmp_path / "u.csv"), "--out", tmp_path / "third")
+    succeed(
+        "update",
+        tmp_path / "second",
+        saved(LATER[10:], tmp_path / "u.csv"),
+        "--out",
+        tmp_path / "third",
+        "--folds",
+        2,
+    )
     third, second = (identifier(tmp_path / name) for name in ("third", "second"))
     lineage = f"{third} (made by update), from {second} (made by update), from {identifier(first)}"
     assert lineage in words(predict(FIRST, model=tmp_path / "third")[1])

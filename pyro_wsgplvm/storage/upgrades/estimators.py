@@ -27,7 +27,7 @@ def _as_version_3(tree: Tree) -> Tree:
     stored = tree["targets"]
     targets: Targets | Classes
     if tree["type"] == "classifier":
-        targets = Classes(stored["names"], stored["log_prior"])
+        targets = Classes(stored["names"], stored["log_prior"], None)
     else:
         labels = Labels(stored["offset"], stored["unit"], stored["lowest"], stored["total"])
         held_out = records.unpack(posteriors.cross_validation(stored["cross_validation"]))

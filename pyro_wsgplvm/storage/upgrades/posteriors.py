@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.storage.trees import StoredTensor, Tree
 from pyro_wsgplvm.storage.upgrades.layout_1 import check_posterior
 
@@ -55,4 +56,8 @@ def _as_version_3(tree: Tree) -> Tree:
 
 def cross_validation(record: Tree | None) -> Tree | None:
     """Return today's record of a version 2 cross-validation."""
-    return None if record is None else record | {"class": "cross-validation"}
+    if record is None:
+        return None
+    unknown = np.full(len(record["positions"]), np.nan)
+    groups = replicate_groups(np.asarray(record["labels"]))
+    return record | {"class": "cross-validation", "groups": groups, "q": unknown, "t2": unknown}
