@@ -63,9 +63,9 @@ class Alignment:
             return
 
         # A channel that lies just past the end, by the rounding of a header, takes the end's value.
-        just_past = (matches >= 0) & ~_covered(rising, needed)
+        just_past = (matches >= 0) & ~covered(rising, needed)
         self._targets = np.where(just_past, rising[matches], needed)
-        if (uncovered := ~_covered(rising, self._targets)).any():
+        if (uncovered := ~covered(rising, self._targets)).any():
             raise Refusal(
                 f"{both_axes} They do not reach {uncovered.sum()} of the model's, such as "
                 f"{needed[uncovered][0]:.7g}, and --resample never extrapolates. "
@@ -88,7 +88,7 @@ class Alignment:
         """Return n x K spectra as the n x M that the estimator takes, NaN in the channels that it ignores."""
         values = spectra[:, self._columns]
         if self.interpolates:
-            values = _interpolated(values, self._sources, self._targets)
+            values = interpolated(values, self._sources, self._targets)
         full_scale = self._model.full_scale
         if full_scale and not np.isnan(values).all() and full_scale_of(values) != full_scale:
             kind = "in per cent" if full_scale == 100 else "as fractions"
@@ -108,7 +108,7 @@ def _converted(wavelengths: np.ndarray, unit: str, wanted: str, resample: bool, 
     return FROM_NANOMETRES[wanted](TO_NANOMETRES[unit](wavelengths))
 
 
-def _covered(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def covered(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Mark the targets that lie on one of the rising sources, or between two that have no gap between."""
     steps = pd.Series(np.diff(sources))
     usual_steps = steps.rolling(5, center=True, min_periods=1).median()
@@ -117,7 +117,7 @@ def _covered(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return bridged[np.searchsorted(sources, targets)] | np.isin(targets, sources)
 
 
-def _interpolated(spectra: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def interpolated(spectra: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Evaluate n x K spectra at the targets, which become NaN where a neighbouring source is.
 
     Straight lines would blunt every peak, which the model would take for a fault, so this is a cubic spline.

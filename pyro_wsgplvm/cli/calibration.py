@@ -15,7 +15,7 @@ from pyro_wsgplvm.preprocessing import full_scale_of, in_ranges, is_flat, snv, t
 from pyro_wsgplvm.replicates import merged, sample_groups
 from pyro_wsgplvm.report.study import CalibrationSet
 from pyro_wsgplvm.report.wording import naturally_sorted
-from pyro_wsgplvm.tables import Table, counted, folded, listed
+from pyro_wsgplvm.tables import Cube, Table, counted, folded, listed
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ def trimmed(
     table: Table, kept: np.ndarray, ranges: list[Range], absorbance: bool, console: Console
 ) -> pd.DataFrame:
     """Return the kept rows' spectra within the ranges, converted to absorbance if asked."""
-    spectra = table.spectra.loc[kept, _used_channels(table, ranges)]
-    return _absorbance(spectra, console) if absorbance else spectra
+    spectra = table.spectra.loc[kept, used_channels(table, ranges)]
+    return in_absorbance(spectra, console) if absorbance else spectra
 
 
 def _refuse_repeats(names: list[str]) -> None:
@@ -90,7 +90,7 @@ def _refuse_repeats(names: list[str]) -> None:
         raise Refusal(f"The column {names[repeated.argmax()]!r} is named twice. Give each column one role.")
 
 
-def _used_channels(table: Table, ranges: list[Range]) -> np.ndarray:
+def used_channels(table: Table | Cube, ranges: list[Range]) -> np.ndarray:
     """Mark the table's channels that lie in any of the ranges, each of which must hold some."""
     used = np.full(len(table.wavelengths), not ranges)
     for one_range in ranges:
@@ -109,7 +109,7 @@ def typed_range(one_range: Range) -> str:
     return ":".join("" if end is None else f"{end:.7g}" for end in one_range)
 
 
-def _absorbance(spectra: pd.DataFrame, console: Console) -> pd.DataFrame:
+def in_absorbance(spectra: pd.DataFrame, console: Console) -> pd.DataFrame:
     """Convert as the estimator will, say how, and refuse spectra that cannot be reflectances."""
     impossible = spectra <= 0
     count = int(impossible.sum(axis=None))

@@ -40,6 +40,7 @@ def main() -> None:
     wsgplvm inspect scans/ --reference lab.xlsx
     wsgplvm fit scans/ --reference lab.xlsx --components water,fat --snv --out results
     wsgplvm predict results new-scans/ --out predicted.csv
+    wsgplvm unmix scene.hdr --n-components 3 --out unmixed
     """
 
 
@@ -319,3 +320,64 @@ def select(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> Non
         from pyro_wsgplvm.cli.selecting import Request, run
 
         run(spectra, Request(**flags), reader["resample"], outputs, console)
+
+
+@main.command(cls=ReadingCommand)
+@options.scans
+@click.option(
+    "--n-components", type=click.IntRange(1), metavar="N", help="By default, as many as the spectra suggest."
+)
+@click.option("--out", type=DESTINATION, metavar="DIR", required=True, help="For the results.")
+@click.option("--library", type=FILE_OR_FOLDER, help="Pure spectra of some or all of the components.")
+@click.option(
+    "--library-error",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="FRACTION",
+    help="How far they may be off, as a fraction of each one's peak.  [default: 0.05]",
+)
+@click.option("--nonnegative", is_flag=True, help="Keep the pure signals from falling below zero.")
+@click.option(
+    "--brightness",
+    type=click.Choice(["free", "fixed"]),
+    help="Whether each spectrum has a factor of its own. By default the data choose.",
+)
+@options.exclude
+@options.wavelength_range
+@options.absorbance
+@options.snv
+@click.option(
+    "--seed",
+    type=click.IntRange(0, 2**32 - 1),
+    metavar="N",
+    default=0,
+    show_default=True,
+    help="Seeds the choice of spectra.",
+)
+@options.force
+def unmix(scans: tuple[Path, ...], out: Path, force: bool, **flags: Any) -> None:
+    """Find pure signals and fractions without reference values.
+
+    SCANS is a table, an instrument's file, a folder, several of these, or an ENVI cube. Writes
+    DIR/report.html, DIR/signals.csv, DIR/signals-std.csv and DIR/unmixer.wsgplvm, and the fractions as
+    DIR/weights.csv, or for a cube as DIR/maps.hdr, maps.img and maps.png.
+    """
+    reader = _reader_of(flags)
+    if reader["reference"] is not None:
+        raise click.UsageError("unmix has no use for --reference. With reference values, use `wsgplvm fit`.")
+    if flags["library_error"] is not None and flags["library"] is None:
+        raise click.UsageError("--library-error needs a --library.")
+    with speaking() as console:
+        from pyro_wsgplvm.cli.reading import given_cube, read
+
+        cube = given_cube(scans, reader | {"exclude": ",".join(flags["exclude"]) or None}, console)
+        names = ["maps.hdr", "maps.img", "maps.png"] if cube else ["weights.csv"]
+        names += ["signals.csv", "signals-std.csv", "unmixer.wsgplvm", "report.html"]
+        inputs = [*([cube.header_path, cube.data_path] if cube else scans), flags["library"]]
+        outputs = Outputs([out / name for name in names], force, inputs, inseparable=bool(cube))
+        from pyro_wsgplvm.cli import unmixing
+
+        request = unmixing.Request(**flags, resample=reader["resample"])
+        if cube:
+            unmixing.run_cube(cube, request, outputs, console)
+        else:
+            unmixing.run_table(read(scans, reader, console), request, outputs, console)

@@ -42,7 +42,7 @@ def run(path: Path, cube: Cube, resample: bool, jobs: int, outputs: Outputs, con
     outliers = 0
     with outputs.drafts() as (header_file, data_file, picture_file):
         with data_file.open("wb") as data:
-            for start, spectra in _blocks(cube, len(model.channels)):
+            for start, spectra in blocks(cube, len(model.channels)):
                 estimates = estimate(model.estimator, align(spectra), None)
                 bands = maps.bands(estimates)
                 np.column_stack(list(bands.values())).astype(maps.STORED_TYPE).tofile(data)
@@ -65,7 +65,7 @@ def run(path: Path, cube: Cube, resample: bool, jobs: int, outputs: Outputs, con
     say(f"{counted(outliers, 'outlier')} ({part:.1%}), not to be trusted." if outliers else "No outliers.")
 
 
-def _blocks(cube: Cube, model_channels: int) -> Iterator[tuple[int, np.ndarray]]:
+def blocks(cube: Cube, model_channels: int) -> Iterator[tuple[int, np.ndarray]]:
     """Yield the first line of each block, and its pixels' spectra in reading order, n x bands."""
     lines, samples, bands = cube.shape
     block_lines = max(1, BLOCK_VALUES // (samples * max(bands, model_channels)))

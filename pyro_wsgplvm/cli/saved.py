@@ -18,6 +18,7 @@ from pyro_wsgplvm.cli.provenance import identifier
 from pyro_wsgplvm.cli.reading import channel_range
 from pyro_wsgplvm.estimators import merit
 from pyro_wsgplvm.estimators.deferred import kind_of
+from pyro_wsgplvm.estimators.unmixing import FittedUnmixer
 from pyro_wsgplvm.report.scores import Validation
 from pyro_wsgplvm.report.verdicts import Verdict
 from pyro_wsgplvm.report.wording import figure, joined, naturally_sorted
@@ -36,6 +37,11 @@ class SavedModel:
     @classmethod
     def load(cls, path: Path, jobs: int = 1) -> "SavedModel":
         estimator = load(path)
+        if issubclass(type(estimator), FittedUnmixer):
+            raise Refusal(
+                f"{path} holds an unmixer, which Python's `load` opens. To unmix new spectra here, "
+                "give `wsgplvm unmix` its signals.csv as the --library."
+            )
         if kind_of(estimator) is None:
             raise Refusal(f"{path} holds a Posterior. Give a model that `wsgplvm fit` or an estimator saved.")
         estimator.n_jobs = jobs

@@ -171,5 +171,5 @@ def _reason(std: float, purest: float, movable: bool, has_faces: bool) -> str:
     if movable and not has_faces:
         return "few spectra lack a component, so its signal may still hold some of the others"
     if movable and purest < NEARLY_PURE:
-        return f"no spectrum holds more than {purest:.0%} of it, so its signal is extrapolated"
+        return f"no spectrum holds {NEARLY_PURE:.0%} of it, so its signal is extrapolated"
     return ""

@@ -33,6 +33,7 @@ class Report:
     sections: dict[str, list[Panel]]  # the plots under each heading
     settings: dict[str, str]
     members: pd.DataFrame = field(default_factory=pd.DataFrame)  # the averaged models
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # further ones, under these headings
     signature: dict[str, str] = field(default_factory=dict)  # which model, when, how and from which files
 
     def signed(self, signature: dict[str, str]) -> "Report":

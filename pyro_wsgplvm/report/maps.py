@@ -49,12 +49,17 @@ def bands(estimates: pd.DataFrame) -> dict[str, pd.Series]:
     return with_distinct_headers(columns)
 
 
-def envi_header(size: tuple[int, int], band_names: list[str], cube_header: dict[str, Any]) -> bytes:
+def envi_header(
+    size: tuple[int, int],
+    band_names: list[str],
+    cube_header: dict[str, Any],
+    contents: str = "with 95% intervals and outlier flags",
+) -> bytes:
     """Return the header for maps of this many lines and samples, placed where the cube was."""
     # The format cannot quote a name, so its commas and braces must go.
     safe_names = [" ".join(re.sub(r"[,{}]", " ", name).split()) for name in band_names]
     fields = {
-        "description": f"{{Estimates by pyro-wsgplvm {__version__}, with 95% intervals and outlier flags}}",
+        "description": f"{{Estimates by pyro-wsgplvm {__version__}, {contents}}}",
         "samples": size[1],
         "lines": size[0],
         "bands": len(band_names),

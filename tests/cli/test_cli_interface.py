@@ -66,7 +66,7 @@ def test_a_repeated_flag_is_not_dropped_silently(tmp_path):
     assert "Warning: --delimiter was given 2 times" in result.stderr
 
 
-@pytest.mark.parametrize("command", ["inspect", "fit", "predict", "adapt", "update", "select"])
+@pytest.mark.parametrize("command", ["inspect", "fit", "predict", "adapt", "update", "select", "unmix"])
 def test_every_reader_option_is_a_flag(command):
     flags = set(re.findall(r"--[\w-]+", succeed(command, "--help").stdout))
     keywords = set(inspect.signature(read_table).parameters) - {"path", "progress"}
