@@ -72,12 +72,13 @@ def variable_projection(spectra):
     return found.x, np.sqrt(variance * np.diag(np.linalg.inv(found.jac.T @ found.jac)))
 
 
-def one_series(seed, options, restarts):
+def one_series(seed, options, latent_dim, restarts):
     """Return each method's errors in the logarithms of the rates, and whether its 95% intervals hold them."""
     spectra = simulate(seed, **options)
     estimate, error = variable_projection(spectra)
     unknown = np.full((len(TIMES), len(CENTRES)), np.nan)
-    posterior = ws.fit(ws.WSGPLVM(spectra, unknown, weight_prior=rate_law), restarts=restarts, progress=False)
+    model = ws.WSGPLVM(spectra, unknown, weight_prior=rate_law, latent_dim=latent_dim)
+    posterior = ws.fit(model, restarts=restarts, progress=False)
     # The rates' posterior is normal in their logarithms.
     sites = posterior.guide.extras
     ours = np.array([loc.item() for loc in sites.locs])
@@ -103,14 +104,17 @@ def summary(lines):
 def main():
     parser = reporting.resumable_parser(__doc__, "kinetics")
     parser.add_argument("--series", type=int, default=40)
+    parser.add_argument("--first-seed", type=int, default=100, help="those below 40 informed the method")
+    parser.add_argument("--latent-dim", type=int, default=2)
     parser.add_argument("--restarts", type=int, default=1)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args()
+    settings = (options.latent_dim, options.restarts)
     table = []
     for case in options.cases:
         tasks = {
-            f"{case} {seed} {options.restarts}": (one_series, seed, CASES[case], options.restarts)
-            for seed in range(options.series)
+            f"{case} {seed} {settings}": (one_series, seed, CASES[case], *settings)
+            for seed in range(options.first_seed, options.first_seed + options.series)
         }
         table.append({"case": case} | summary(reporting.gather(options.out, tasks)))
     print(reporting.markdown(pd.DataFrame(table)))

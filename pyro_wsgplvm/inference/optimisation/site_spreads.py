@@ -20,6 +20,7 @@ from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.gp.inducing import conjugate_gradients
 from pyro_wsgplvm.inference.optimisation.objective import Objective
 from pyro_wsgplvm.inference.optimisation.serial_correlation import added_covariance
+from pyro_wsgplvm.inference.optimisation.span import span_only
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import seeded
 
@@ -50,7 +51,7 @@ def widen_site_spreads(guide: WSGPLVMGuide) -> None:
     free = [*guide.extras.locs, *guide.families.parameters()]
     if "brightness" in hyperparameters:
         free.append(hyperparameters["brightness"])
-    with guide.extras.as_points(), torch.enable_grad():
+    with guide.extras.as_points(), span_only(guide), torch.enable_grad():
         curvature = _Curvature(Objective(guide, only=free), guide)
         responses = torch.stack([curvature.response(entry) for entry in curvature.sites.tolist()])
         slopes = torch.stack([curvature.slope_of(lambda: _errors(guide), own) for own in responses])

@@ -18,7 +18,7 @@ class PreparedSpectra:
         self._source: tuple[Tensor, int] | None = None  # the spectra, and their count of changes
         self._blocks: ChannelBlocks | None = None
         self._latest: Observations | None = None
-        self._key: tuple[list[int] | None, bool] | None = None  # their rows, and whether they were smooth
+        self._key: tuple[list[int] | None, bool, bool] | None = None  # their rows; smooth; reducible
         self._noise_scale: Tensor | None = None  # by which the latest were noise-scaled
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -43,11 +43,12 @@ class PreparedSpectra:
         """Prepare these rows for the bound alone, and keep the result until other rows are asked for."""
         basis = process.wavelength
         self.blocks(spectra)
-        key = (None if index is None else index.tolist(), bool(basis.kernels))
+        reducible = process.library is None and not process.nonnegative  # both tell the channels apart
+        key = (None if index is None else index.tolist(), bool(basis.kernels), reducible)
         if self._latest is not None and self._key == key and _same(self._noise_scale, basis.noise_scale):
             return self._latest
         observations = self.whole(basis, spectra, index)
-        if process.library is None and not process.nonnegative:  # both tell the channels apart
+        if reducible:
             observations = observations.reduced(basis)
         if not torch.is_inference_mode_enabled() and not spectra.requires_grad:
             self._latest = observations

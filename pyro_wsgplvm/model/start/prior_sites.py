@@ -36,7 +36,7 @@ class SiteStart(NamedTuple):
     values: dict[str, Tensor]
     weights: Tensor  # N x C, the prior's means at those values
     rival: dict[str, Tensor] | None = None  # other values that fit as well
-    moved: bool = False  # whether they differ from the optimum nearest to the first start
+    is_infeasible: bool = False  # whether their signals are negative beyond the noise, against the prior
 
 
 def mean_weights(prior: Distribution) -> Tensor:
@@ -77,10 +77,8 @@ def search_sites(
     best = min(tied, key=lambda solution: solution.loss + min(solution.negativity, TIE))
     size = DISTINCT * best.weights.abs().max()
     rivals = (other.values for other in tied if (other.weights - best.weights).abs().max() > size)
-    moved = not np.isfinite(solutions[0].loss) or bool(
-        (solutions[0].weights - best.weights).abs().max() > size
-    )
-    return SiteStart(best.values, best.weights, next(rivals, None), moved)
+    is_infeasible = signal_prior is not None and signal_prior.nonnegative and best.negativity > TIE
+    return SiteStart(best.values, best.weights, next(rivals, None), is_infeasible)
 
 
 class _Solution(NamedTuple):

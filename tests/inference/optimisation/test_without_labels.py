@@ -55,13 +55,13 @@ def reaction():
 
 
 def grid_posterior(posterior):
-    """The mean and covariance of the log rates, with the signals integrated out exactly."""
+    """The mean and covariance of the log rates, with the signals integrated out under Jeffreys's prior."""
     points = torch.cartesian_prod(*(torch.linspace(-0.15, 0.15, 31).double() + np.log(k) for k in (1.0, 0.4)))
     weights = chain(*points.exp().T[:, :, None])
-    covariance = float(posterior.parameters["static_variance"]) * weights @ weights.mT
-    channel = dist.MultivariateNormal(0 * TIMES, covariance + posterior.noise**2 * torch.eye(20))
+    spectra = torch.tensor(SPECTRA)
+    residuals = spectra - weights @ torch.linalg.pinv(weights) @ spectra
     log_prior = dist.Normal(torch.tensor(MEDIANS), 0.5).log_prob(points).sum(1)
-    mass = (channel.log_prob(torch.tensor(SPECTRA.T)[:, None]).sum(0) + log_prior).softmax(0).numpy()
+    mass = (log_prior - residuals.square().sum((1, 2)) / (2 * posterior.noise**2)).softmax(0).numpy()
     return mass @ points.numpy(), np.cov(points.numpy().T, aweights=mass, ddof=0)
 
 
@@ -137,6 +137,39 @@ def test_swapped_rates_are_warned_of_unless_non_negativity_rules_them_out():
     posterior = fit(weight_prior=alike, signal_prior=ws.SignalPrior(nonnegative=True))
     np.testing.assert_allclose(posterior.parameters["rates"], [1.0, 0.4], rtol=0.1)
     assert posterior.pure_signals()[0].min() >= 0
+
+
+def conversion():
+    """A -> B, whose yield only scales B's column. The spectra cannot tell that from a brighter B."""
+    left = torch.exp(-pyro.sample("rate", dist.LogNormal(0.0, 1.0)) * TIMES)
+    product = pyro.sample("yield", dist.LogNormal(0.0, 0.3)) * (1 - left)
+    return dist.Delta(torch.stack([left, product], -1), event_dim=1)
+
+
+@pytest.mark.parametrize("library", [None, hide(peaks(2), 1)], ids=["no library", "the reactant's spectrum"])
+def test_a_site_that_the_signals_can_make_up_for_keeps_its_prior(library):
+    left = np.exp(-0.7 * TIMES.numpy())
+    spectra = mix(np.column_stack([left, 1 - left]))
+    prior = ws.SignalPrior(mean=library)
+    posterior = fit(spectra, UNKNOWN[:, :2], weight_prior=conversion, signal_prior=prior)
+    assert posterior.parameters["rate"] == pytest.approx(0.7, rel=0.03)
+    assert posterior.parameters["yield"] == pytest.approx(1, abs=0.02)
+    assert posterior.guide.extras.log_scales[1].exp().item() == pytest.approx(0.3, rel=0.05)
+    assert posterior.model.weight_prior is conversion
+
+
+def test_non_negativity_bounds_a_site_that_the_span_leaves_free():
+    left = torch.exp(-0.7 * TIMES)
+
+    def incomplete():
+        converted = pyro.sample("extent", dist.Beta(4.0, 6.0)) * (1 - left)
+        return dist.Delta(torch.stack([1 - converted, converted], -1), event_dim=1)
+
+    # Under a smaller extent, B's signal would have to be negative at A's peak.
+    spectra = mix(np.column_stack([1 - 0.8 * (1 - left), 0.8 * (1 - left)]))
+    prior = ws.SignalPrior(nonnegative=True)
+    posterior = fit(spectra, UNKNOWN[:, :2], weight_prior=incomplete, signal_prior=prior)
+    assert posterior.parameters["extent"] == pytest.approx(0.8, abs=0.03)
 
 
 def test_a_library_takes_the_place_of_labels():
