@@ -28,6 +28,8 @@ ALTERNATIVES = 40
 SWEEPS = 5  # over the corners, from one alternative to the next
 SIZE_DOUBT = 0.4  # of the spread of brightness may in truth go with the composition
 LEAST_GAIN = 0.1  # in log density for each dimension: about half that of evenly spread mixtures
+UNKNOWN_SIZE_STD = 0.5  # of the logarithm of a signal's size, where the spectra say nothing of it
+SAME_SIZE = 1e-5  # spectra whose sizes differ less have been normalised
 MANY_ROWS = 500  # no designed set has more, so they count as distinct samples
 NEARLY_PURE = 0.8
 WIDE = 0.1  # in fractions; a larger doubt is warned of
@@ -53,9 +55,14 @@ class Ambiguity:
 
     @classmethod
     def of(
-        cls, fit: BlindStart, spectra: np.ndarray, prior: SignalPrior, rng: np.random.Generator
+        cls,
+        fit: BlindStart,
+        spectra: np.ndarray,
+        prior: SignalPrior,
+        normalised: bool,
+        rng: np.random.Generator,
     ) -> "Ambiguity":
-        """Judge a fit to N x M spectra without gaps."""
+        """Judge a fit to N x M spectra without gaps, which may have been ``normalised`` to one size."""
         count = len(fit.signals)
         amounts = fit.demixing.amounts(spectra)
         fractions = fit.demixing.fractions(spectra)
@@ -87,7 +94,15 @@ class Ambiguity:
         purest = fractions.max(0)
         reasons = [_reason(std[own], purest[own], movable[own].any(), has_faces) for own in range(count)]
         alternatives = np.linalg.pinv(corners if movable.any() else corners[:0])
-        return cls(std, np.sqrt(size_variance), alternatives, signal_variance, reasons)
+        # The bands are then those of the signals at the size that they were given.
+        size_std = np.sqrt(size_variance + UNKNOWN_SIZE_STD**2 * (normalised or fit.equal_peaks))
+        return cls(std, size_std, alternatives, signal_variance, reasons)
+
+
+def are_normalised(spectra: np.ndarray) -> bool:
+    """Whether N x M spectra, NaN where missing, all have one standard deviation, length, area or height."""
+    sizes = [np.nanstd(spectra, 1), np.nansum(spectra**2, 1), np.nansum(spectra, 1), np.nanmax(spectra, 1)]
+    return any(size.std() < SAME_SIZE * abs(size.mean()) for size in sizes)
 
 
 def _are_signed(spectra: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from pyro.distributions import Dirichlet
 
 from pyro_wsgplvm.calibration.gaps import fit_filler
 from pyro_wsgplvm.calibration.limits import EXTRAPOLATION_LIMIT, Q_POWER, limit_of
-from pyro_wsgplvm.estimators.ambiguity import Ambiguity
+from pyro_wsgplvm.estimators.ambiguity import Ambiguity, are_normalised
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.state import LazyPosterior
 from pyro_wsgplvm.estimators.unmixing import UnmixerState
@@ -92,7 +92,8 @@ def separate(
         lazy = LazyPosterior(partial(copy, posterior))
     _compare_with_library(found.signals, prior, names)
 
-    ambiguity = Ambiguity.of(found, spectra, prior, rng)
+    normalised = are_normalised(table.to_numpy())
+    ambiguity = Ambiguity.of(found, spectra, prior, normalised, rng)
     amounts = found.demixing.amounts(spectra)
     errors = (spectra - amounts @ found.signals) / found.noise_scale
     sizes = residuals(errors, amounts.sum(1), spectra.shape[1])
@@ -118,6 +119,7 @@ def separate(
         doubts=ambiguity.reasons,
         free_brightness=bool(found.free_brightness),
         equal_peaks=bool(found.equal_peaks),
+        normalised=normalised,
         suggested_components=suggested,
         extrapolation_limit=max(EXTRAPOLATION_LIMIT, EXTRAPOLATION_STD * float(ambiguity.fraction_std.max())),
         posterior=lazy,

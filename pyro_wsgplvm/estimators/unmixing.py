@@ -31,7 +31,8 @@ class UnmixerState:
     purest: np.ndarray  # C, the largest fraction of each component among the fitted spectra
     doubts: list[str]  # C, why the data do not pin a component down, or ""
     free_brightness: bool
-    equal_peaks: bool
+    equal_peaks: bool  # whether the signals were scaled to one height
+    normalised: bool  # whether the spectra had all been scaled to one size
     suggested_components: int
     extrapolation_limit: float
     posterior: LazyPosterior | None

@@ -155,6 +155,11 @@ def _of_doubts(unmixer: Any) -> Verdict:
 
 
 def _of_brightness(unmixer: Any) -> Verdict:
+    if unmixer.state_.normalised:
+        detail = (
+            "That hides how strong each signal is, so the fractions are parts of the signal, not of the mass."
+        )
+        return Verdict("The spectra are normalised.", detail, False)
     if not unmixer.free_brightness_:
         detail = "Each spectrum is taken as a plain mixture, with no factor of its own."
         return Verdict("Brightness is fixed.", detail, True)
@@ -221,8 +226,9 @@ def fractions_panel(found: pd.DataFrame) -> Panel:
             lines += ax.plot(1 + shown.index, values, ".", markersize=4)
             ends = shown["low"][name], shown["high"][name]
             ax.vlines(1 + shown.index, *ends, color=lines[-1].get_color(), alpha=0.3)
+        compact: dict[str, Any] = {"fontsize": "small", "handletextpad": 0, "columnspacing": 0.5}
         labels = [name.replace("$", r"\$") for name in shown["mean"]]
-        ax.legend(lines, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        ax.legend(lines, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, **compact)
         ax.set(xlabel="Spectrum", ylabel="Fraction")
 
     return Panel("Fractions", "With their intervals, in the order of the spectra.", draw)

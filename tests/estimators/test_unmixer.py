@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.estimators.ambiguity import feasible_corners
 from pyro_wsgplvm.model.start.blind_subspace import suggested_count
 
 X, R, SIGNALS = mixtures(96, alpha=0.3)
@@ -102,6 +104,33 @@ def test_well_mixed_rows_get_a_warning_and_bands_that_hold():
     assert share_inside(*(end[:, order] for end in found.transform_interval(spectra)), truth) > 0.9
     mean, variance = (part[order] for part in found.pure_signals())
     assert share_inside(mean - 2 * variance**0.5, mean + 2 * variance**0.5, signals) > 0.8
+
+
+def test_normalised_spectra_hide_the_sizes_and_get_intervals_that_allow_for_it():
+    found = unmixer(snv=True).fit(X)
+    order = order_of(found.transform(X), R)
+    assert error(found.transform(X), R) > 0.04
+    assert share_inside(*(end[:, order] for end in found.transform_interval(X)), R) > 0.9
+
+
+def test_the_variance_from_sizes_is_that_of_draws(fitted):
+    size_std = np.array([0.02, 0.05, 0.01])
+    exact = replace(fitted.state_.predictor, fraction_std=np.zeros(3), size_std=size_std)
+    found = exact.predict(np.array([[0.2, 0.3, 0.5]]) @ SIGNALS)
+    draws = found.fractions * np.random.default_rng(0).lognormal(0, size_std, (20_000, 3))
+    assert_allclose(found.std[0], (draws / draws.sum(1, keepdims=True)).std(0), rtol=0.03)
+
+
+def test_the_walk_spans_the_known_band_of_two_components():
+    """Lawton and Sylvestre: each corner lies between the purest row and where a signal reaches zero."""
+    signals = np.array([[1.0, 0.2], [0.5, 1.0]])
+    fractions = np.array([[0.9, 0.1], [0.5, 0.5], [0.2, 0.8]])
+    movable = ~np.eye(2, dtype=bool)
+    corners = feasible_corners(fractions, signals, signals, movable, 5.0, np.random.default_rng(0))
+    for own, (inner, outer) in enumerate([(0.9, 1.25), (0.8, 2.0)]):
+        places = (corners[:, own, own] - inner) / (outer - inner)
+        assert 0 <= places.min() < 0.15
+        assert 0.85 < places.max() <= 1
 
 
 def test_a_library_names_and_fixes_them_and_is_stored(tmp_path):
