@@ -32,6 +32,7 @@ TYPICAL_SPREAD = 0.2  # r (1 - r), which turns a fraction's variance into a Diri
 LEAST_CONCENTRATION = 0.2
 LARGEST_MOVE = 0.9  # of the corners, in fractions; at 1 two of them could meet, as those made of noise do
 EXTRAPOLATION_STD = 4.0  # below zero, beyond which a fraction makes an outlier
+FAINT = 0.04  # of the last suggested eigenvalue; a real component seldom has less
 UNLIKE_LIBRARY = 3.0  # times its stated error, a library spectrum differs from the signal that was found
 
 
@@ -66,12 +67,7 @@ def separate(
     seen = table.notna().any().to_numpy()
     _refuse_too_many(spectra, count)
     found = blind_start(spectra, count, prior, free_brightness=free_brightness, seed=int(rng.integers(2**31)))
-    if found.axes_above_noise < count - 1:
-        warnings.warn(
-            f"{count} components are more than the spectra show. They hold {found.axes_above_noise + 1} "
-            "above their noise, and any further one is noise, or a part of another.",
-            stacklevel=3,
-        )
+    _warn_of_too_many(found, spectra[found.rows], suggested)
     if found.equal_peaks:
         warnings.warn(
             "One component is so dark that it cannot be told from shade, so the signals were scaled to one "
@@ -137,6 +133,23 @@ def _refuse_too_many(spectra: np.ndarray, count: int) -> None:
             f"{count} components are more than the data have: {rows} spectra of {channels} feature(s) "
             f"vary in only {most - 1} directions. Ask for at most {most} components."
         )
+
+
+def _warn_of_too_many(found: BlindStart, spectra: np.ndarray, suggested: int) -> None:
+    """Warn of components that are within the noise, or far weaker than the suggested ones."""
+    count = len(found.signals)
+    squares = subspace.principal_axes(spectra / found.noise_scale)[0]
+    if found.axes_above_noise < count - 1:
+        reason = f"They hold {found.axes_above_noise + 1} above their noise"
+    elif 1 < suggested < count <= len(squares) and squares[count - 1] < FAINT * squares[suggested - 1]:
+        reason = f"Their eigenvalues drop steeply after {suggested}"
+    else:
+        return
+    warnings.warn(
+        f"{count} components are more than the spectra show. {reason}, and any further one may be noise, "
+        "shade, or a change in another's shape.",
+        stacklevel=4,
+    )
 
 
 def _model(

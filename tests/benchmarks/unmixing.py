@@ -2,8 +2,9 @@
 
     python tests/benchmarks/unmixing.py [--data FOLDER] [--set-aside] [--seeds 3] [--out FOLDER]
 
-The error is the fractions' RMSE, after matching the components. Without --data, only the scenes that need
-no file are run. It needs `pip install pymcr`, and goes on from where it was stopped.
+The error is the fractions' RMSE, after matching the components, and `guess` is that of their true mean.
+Without --data, only the scenes that need no file are run.
+It needs `pip install pymcr`, and goes on from where it was stopped.
 """
 
 import time
@@ -30,6 +31,7 @@ def ours(make, *arguments):
     low, high = (end[:, order] for end in unmixer.transform_interval(spectra))
     line = {
         "ours": peers.error(fractions, truth),
+        "guess": float(np.sqrt(truth.var(0).mean())),
         "inside": np.mean((low - 1e-9 <= truth) & (truth <= high + 1e-9)),
         "width": np.mean(high - low),
         "warned": float(any(issubclass(each.category, UserWarning) for each in caught)),
@@ -66,12 +68,14 @@ def main():
     parser.add_argument("--set-aside", action="store_true", help="the sets that did not inform the defaults")
     parser.add_argument("--seeds", type=int, default=3, help="of each simulated scene")
     options = parser.parse_args()
-    real = sets.REAL_SET_ASIDE if options.set_aside else sets.REAL
-    simulated = sets.SIMULATED_SET_ASIDE if options.set_aside else sets.SIMULATED
-    cases = {name: (make, options.data) for name, make in real.items() if options.data}
+    real = sets.REAL if options.data and not options.set_aside else {}
+    simulated = sets.SET_ASIDE if options.set_aside else sets.SIMULATED
+    cases = {name: (make, options.data) for name, make in real.items()}
+    first = sets.FRESH_SEED if options.set_aside else 0
+    seeds = range(first, first + options.seeds)
     for name, make in simulated.items():
         if options.data or not name.startswith("rocks"):
-            cases |= {f"{name}#{seed}": (make, seed, options.data) for seed in range(options.seeds)}
+            cases |= {f"{name}#{seed}": (make, seed, options.data) for seed in seeds}
 
     table = by_set(options.out, ours, cases)
     variants = by_set(options.out, theirs, cases)
@@ -81,7 +85,8 @@ def main():
     print(reporting.markdown(table.reset_index()))
     for kind, names in (("real", real), ("simulated", simulated)):
         ratios = table["ratio"][table.index.isin(list(names))]
-        print(f"Geometric mean of the ratio on {len(ratios)} {kind} sets: {gmean(ratios):.2f}")
+        if len(ratios):
+            print(f"Geometric mean of the ratio on {len(ratios)} {kind} sets: {gmean(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -95,20 +95,43 @@ def design(seed, folder=None, *, levels=5, bright=0.0, wander=0.0, noise=0.01):
     return Mixtures(clean + rng.normal(0, noise, clean.shape), fractions, mean)
 
 
+def reaction(seed, folder=None, *, rows=60):
+    """A -> B -> C, whose intermediate is never pure."""
+    rng = np.random.default_rng(seed)
+    times = np.linspace(0, 8, rows)
+    first = np.exp(-times)
+    second = (np.exp(-0.5 * times) - first) / 0.5
+    fractions = np.column_stack([first, second, 1 - first - second])
+    signals, mean = peaks(rng, 3, rows, 0.3)
+    clean = np.einsum("nc,ncm->nm", fractions, signals)
+    return Mixtures(clean + rng.normal(0, 0.01, clean.shape), fractions, mean)
+
+
+def grains(seed, folder=None, *, components=4, rows=2500, bright=0.0):
+    """A Raman map: few components in a pixel, narrow lines that shift, fluorescence and shot noise."""
+    rng = np.random.default_rng(seed)
+    axis = np.linspace(0, 1, 200)
+    centres = rng.uniform(0.03, 0.97, (components, 7, 1)) + rng.normal(0, 0.002, (rows, 1, 1, 1))
+    widths = rng.uniform(0.006, 0.02, (components, 7, 1))
+    lines = rng.lognormal(0, 0.6, (components, 7, 1)) / (1 + ((axis - centres) / widths) ** 2)
+    signals = lines.sum(2) + rng.lognormal(-2, 0.3, (rows, components, 1)) * (1 - axis**2)
+    fractions = rng.dirichlet(rng.uniform(0.1, 0.7, components), rows)
+    clean = np.einsum("nc,ncm->nm", fractions, signals) * rng.lognormal(0, bright, (rows, 1))
+    return Mixtures(rng.poisson(300 * clean) / 300, fractions, signals.mean(0))
+
+
 def toy(seed, folder=None):
     data = datasets.simulate_toy(seed=seed)
     return Mixtures(data.spectra, data.weights)
 
 
-# Each takes the data folder. The defaults were chosen on the first of each pair of tables.
+# Each takes the data folder.
 REAL = {
     "wulfert": partial(published, "wulfert"),
     "alcohols": partial(of_suite, "alcohols"),
     "metal_ions": partial(of_suite, "metal_ions"),
     "salts_interferents": partial(of_suite, "salts_interferents"),
     "emulsions_raman": partial(of_suite, "emulsions_raman", whole=100),
-}
-REAL_SET_ASIDE = {
     "wang": partial(published, "wang"),
     "oil_flow": partial(published, "oil_flow"),
     "tecator": partial(published, "tecator"),
@@ -131,12 +154,25 @@ SIMULATED = {
     "ground, shapes": partial(landscape, vary=0.05),
     "ground, both": partial(landscape, bright=0.25, vary=0.05),
     "ground, both, patchy": partial(landscape, sharp=8.0, bright=0.25, vary=0.1),
-}
-SIMULATED_SET_ASIDE = {
     "rocks, brightness": partial(landscape, rocks=True, components=3, bright=0.2),
     "rocks, shapes": partial(landscape, rocks=True, components=3, vary=0.03),
     "rocks, both": partial(landscape, rocks=True, bright=0.15, vary=0.03),
     "ground, both, six": partial(landscape, components=6, sharp=2.0, bright=0.4, vary=0.03),
     "peaks, both, strong": partial(scene_of_peaks, components=4, alpha=0.2, bright=0.5, wander=2.0),
     "the paper's toy": toy,
+}
+# No default was chosen on the grains or the reaction, nor on any seed from FRESH_SEED on.
+FRESH_SEED = 100
+SET_ASIDE = {
+    "peaks, brightness": SIMULATED["peaks, brightness"],
+    "peaks, shapes": SIMULATED["peaks, shapes"],
+    "peaks, both": SIMULATED["peaks, both"],
+    "peaks, none pure": SIMULATED["peaks, none pure"],
+    "ground, shapes": SIMULATED["ground, shapes"],
+    "ground, both": SIMULATED["ground, both"],
+    "rocks, both": SIMULATED["rocks, both"],
+    "design, both": SIMULATED["design, both"],
+    "grains, shapes": grains,
+    "grains, both": partial(grains, bright=0.3),
+    "reaction": reaction,
 }

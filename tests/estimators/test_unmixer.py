@@ -172,10 +172,12 @@ def test_the_suggestion_sees_through_brightness(count):
     assert suggested_count(amounts @ SIGNALS[:count] + rng.normal(0, 0.01, X.shape)) == count
 
 
-def test_a_component_too_many_is_warned_of():
+@pytest.mark.parametrize(("bright", "reason"), [(0, "hold 3 above their noise"), (0.3, "steeply after 3")])
+def test_a_component_too_many_is_warned_of(bright, reason):
     with pytest.warns(UserWarning) as caught:
-        unmixer(4, latent_dim=0).fit(X[:39])
-    assert "more than the spectra show. They hold 3" in str(caught[0].message)
+        unmixer(4, latent_dim=0).fit(mixtures(39, alpha=0.3, bright=bright)[0])
+    assert str(caught[0].message).startswith("4 components are more than the spectra show")
+    assert reason in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
