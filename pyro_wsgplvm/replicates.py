@@ -1,17 +1,24 @@
-"""Find the replicates among labelled rows, so that cross-validation never predicts a sample from itself."""
+"""Find the replicates among rows.
+
+Cross-validation must never predict a labelled sample from itself. Replicates without a label show how spectra
+vary while the composition does not.
+"""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from pyro_wsgplvm.arrays import thinned
-from pyro_wsgplvm.folds import replicate_groups, user_groups
+from pyro_wsgplvm.folds import group_means, replicate_groups, shared_by_replicates, user_groups
 
 CLOSER = 3.0  # scans of a sample are this many times closer to each other than to any other spectrum
 LIKE_VALUES = 0.25  # of each value's standard deviation, within which two assays may be of one sample
 MOST_SCANS = 32  # of one sample, that are looked for
+MOST_UNLABELLED = 300  # replicates that are used; each costs a GP regression as much as a labelled row
 SEARCH_COMPONENTS = 8  # principal components in which neighbours are found
 
 
@@ -43,6 +50,55 @@ def sample_groups(
     identical = np.arange(len(groups))
     identical[labelled] = len(groups) + replicate_groups(spectra)
     return merged(groups, identical)
+
+
+class UnlabelledReplicates(NamedTuple):
+    """What rows without reference values contribute to a fit."""
+
+    positions: np.ndarray  # R, of the rows that are used
+    spectra: np.ndarray  # R x M, with each gap filled from the other scans
+    groups: np.ndarray  # R
+    ignored: np.ndarray  # the positions of the other rows without a value
+
+    def differences(self, features: np.ndarray) -> np.ndarray:
+        """Return how the R x K features of each row differ from the mean of its sample's."""
+        return features - group_means(features, self.groups)
+
+
+def unlabelled_replicates(
+    spectra: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> UnlabelledReplicates:
+    """Take the rows that have no known weight, and share their group with another such row.
+
+    None is taken if the labelled rows show that a group is no single sample, as a batch or a day is not.
+    """
+    unlabelled = np.isnan(weights).all(1) & ~np.isnan(spectra).all(1)
+    candidates = np.flatnonzero(unlabelled)
+    used = candidates[_has_company(groups[candidates])]
+    scans = shared_by_replicates(spectra[used], groups[used])
+    # Copies of one spectrum show nothing, and neither does a sample that lacks a channel throughout.
+    usable = ~np.isnan(scans).any(1) & ~pd.DataFrame(scans).duplicated().to_numpy()
+    kept = np.flatnonzero(usable)[np.argsort(groups[used[usable]], kind="stable")][:MOST_UNLABELLED]
+    kept = np.sort(kept[_has_company(groups[used[kept]])])
+    if len(kept) and not _are_samples(weights, groups):
+        kept = kept[:0]
+    positions = used[kept]
+    return UnlabelledReplicates(
+        positions, scans[kept], groups[positions], np.setdiff1d(candidates, positions)
+    )
+
+
+def _has_company(groups: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that share their group with another."""
+    return np.bincount(groups)[groups] > 1
+
+
+def _are_samples(weights: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the labelled rows of each group agree in their N x C weights, as far as there are any."""
+    labelled = ~np.isnan(weights).all(1)
+    freedom = labelled.sum() - len(np.unique(groups[labelled]))
+    within = np.nansum(np.square(weights - group_means(weights, groups)), 0) / max(freedom, 1)
+    return bool((within <= LIKE_VALUES**2 * np.nanvar(weights, 0) + 1e-20).all())
 
 
 def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:

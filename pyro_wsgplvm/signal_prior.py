@@ -108,6 +108,14 @@ class SignalPrior:
             )
         return replace(self, mean=mean, std=std)
 
+    def padded(self, num_components: int) -> "SignalPrior":
+        """Return a matched prior with further components, which have no library spectrum."""
+        if self.mean is None:
+            return self
+        further = (0, num_components - len(self.mean))
+        mean = np.pad(self.mean, (further, (0, 0)), constant_values=np.nan)
+        return replace(self, mean=mean, std=np.pad(np.asarray(self.std), further, constant_values=np.nan))
+
     def check_spectra(self, spectra: np.ndarray, num_components: int) -> None:
         """Refuse N x M spectra that non-negative signals cannot add up to. Noise around zero is allowed."""
         if not self.nonnegative:

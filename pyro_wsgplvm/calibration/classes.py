@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pyro_wsgplvm.calibration.latent_models import held_out_folds
+from pyro_wsgplvm.calibration.latent_models import held_out_folds, holding_prior
 from pyro_wsgplvm.calibration.limits import Q_POWER, T2_POWER, limit_of
 from pyro_wsgplvm.calibration.linear import MappedSpectra
 from pyro_wsgplvm.calibration.results import Calibration, CrossValidation
@@ -32,7 +32,7 @@ class _Candidate(NamedTuple):
 def calibrate_classes(screened: Screened, models: list[FittedModel]) -> Calibration:
     """Average the models, with weights in inverse proportion to their cross-validated log losses."""
     training = screened.sound
-    candidates = [_cross_validate(model, screened.mapped[0]) for model in models]
+    candidates = [_cross_validate(model, holding_prior(model, screened.mapped[0])) for model in models]
     ensemble_weights = np.array([1 / own.log_loss for own in candidates])
     ensemble_weights /= ensemble_weights.sum()
     order = np.argsort(-ensemble_weights, kind="stable")

@@ -3,13 +3,43 @@
 import numpy as np
 from scipy import optimize
 
-from pyro_wsgplvm.predict.errors import AsLikelihood, ErrorModel, IntervalWidth
+from pyro_wsgplvm.calibration.correlations import measured_correlations
+from pyro_wsgplvm.calibration.limits import calibrated_range
+from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.predict.ensemble import Average
+from pyro_wsgplvm.predict.errors import AsLikelihood, ErrorModel, IntervalWidth, WeightErrors
 
 FIRST_GUESS = np.log([1.0, 0.15, 0.15])  # of the misfit's, the disagreement's and the constant's parts
 GUESS_SPREAD = 1.5  # of those logarithms, under the prior that steadies their fit on few samples
 TAIL_FREEDOM = 4  # of the Student's t that keeps a few wild errors from deciding the fit
-QUANTILE_GROUPS = 30  # samples at which their own quantile counts as much as that of Student's t
+QUANTILE_GROUPS = 100  # samples at which their own quantile counts as much as that of Student's t
 MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
+
+
+def weight_errors(training: Training, held_out: Average, optimism: np.ndarray) -> WeightErrors:
+    """Fit the size and the correlations of an average's errors to those of the cross-validated rows.
+
+    The same rows chose the ridges and the ensemble weights, so their squared errors are too small by the T
+    factors of ``optimism``.
+    """
+    size = len(training.support)
+    targets = training.weights[:, :size]
+    errors = training.errors(held_out.weights)
+    corrected = errors * np.sqrt(optimism)
+    model = fit_error_model(
+        corrected, held_out.weighted_q[:, :size], held_out.disagreement[:, :size], training.groups
+    )
+    scores = corrected / model.std(held_out)
+    sharing = measured_correlations(scores, targets, training.groups, training.support)
+    return WeightErrors(
+        support=training.support,
+        size=model,
+        width=interval_width(scores, training.num_groups, len(training)),
+        sharing=sharing,
+        calibrated=calibrated_range(targets, training.groups),
+        likelihood=as_likelihood(targets, expansion_of(np.nan_to_num(errors), targets, sharing.axes)),
+        bias=np.zeros(size),
+    )
 
 
 def fit_error_model(

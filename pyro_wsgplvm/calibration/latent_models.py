@@ -10,12 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyro_wsgplvm.calibration.linear import Candidate, MappedSpectra, weighed_submodels
+from pyro_wsgplvm.calibration.linear import Candidate, MappedSpectra, weighed_member
 from pyro_wsgplvm.calibration.signals import FittedModel
-from pyro_wsgplvm.predict.ensemble import Answers, Member
+from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.predict.ensemble import Answers
+from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.solver import Search, Solver
 from pyro_wsgplvm.predict.streaming import CHUNK_ROWS
 
+WHITENINGS = 3  # the linear model's best, under which a model is tried
 RIDGE_FACTORS = np.array([3, 0.3, 0.03, 3e-3, 3e-4])  # times the linear model's ridge
 GOOD_MISFIT = 10.0  # times the typical one; a row that fits worse is solved again from further starts
 TOLERANCE = 1.5  # nats that a row's last step may promise. That step is still taken
@@ -33,27 +36,26 @@ def held_out_folds(
             yield chunk, folds != fold, solver
 
 
-def shapes_of_members(mapped: list[MappedSpectra], count: int) -> list[list[MappedSpectra]]:
-    """Deal the shapes out among that many models with latents, so that their errors differ.
+def holding_prior(model: FittedModel, mapped: MappedSpectra) -> MappedSpectra:
+    """Make room in the subspace for what the model's signal prior adds, if it has one."""
+    return mapped if model.prior_directions is None else mapped.including(model.prior_directions)
 
-    Each gets one of the linear model's two best shapes, and one of the others. On the development sets that
-    was as accurate as giving every shape to every model, at under a third of the cost.
-    """
-    ranked = sorted(mapped, key=lambda own: own.least_loss)
-    best = ranked[:2]
-    others = ranked[2:]
-    if not others:
-        return [best] * count
-    return [[best[number % 2], others[number % len(others)]] for number in range(count)]
+
+def _composition(model: FittedModel, training: Training, kept: np.ndarray | slice = slice(None)) -> Gaussian:
+    """Return the prior of the weights. Fixed signals from a library hold far outside the labelled ones."""
+    if model.has_library and model.space.is_linear:
+        return training.flat_composition()
+    return training.composition(kept)
 
 
 def cross_validate(model: FittedModel, whitenings: list[MappedSpectra]) -> Candidate:
-    """Give the model one submodel for each whitening, with the ridge of the least cross-validated error."""
+    """Give the model a submodel for each of the best whitenings, at the ridge of its least held-out error."""
     training = whitenings[0].training
     solvers = []
     values = []
     misfits = []
-    for mapped in whitenings:
+    for mapped in sorted(whitenings, key=lambda own: own.least_loss)[:WHITENINGS]:
+        mapped = holding_prior(model, mapped)
         ridges = RIDGE_FACTORS * mapped.ridges[mapped.common_choice]
         ridges = np.maximum(ridges, mapped.ridges[-1] * RIDGE_FACTORS[2])
         solved, misfit = _solve_folds(model, mapped, ridges)
@@ -66,10 +68,10 @@ def cross_validate(model: FittedModel, whitenings: list[MappedSpectra]) -> Candi
         values.append(solved[choice])
         misfits.append(misfit[choice])
     weights = np.array(values)[:, :, : training.weights.shape[1]]
-    submodels, held_out = weighed_submodels(solvers, training.losses(weights), weights, np.array(misfits))
-    member = Member(training.composition(), submodels, np.ones(weights.shape[2]))
-    first = solvers.index(submodels[0].solver)
-    return Candidate(member, Answers(*held_out, member.space.hotelling(values[first])), model)
+    member, order, q = weighed_member(
+        _composition(model, training), solvers, training.losses(weights), np.array(misfits)
+    )
+    return Candidate(member, Answers(weights[order], q, member.space.hotelling(values[order[0]])), model)
 
 
 def _solve_folds(
@@ -83,7 +85,7 @@ def _solve_folds(
     for rows, kept, fold_solver in held_out_folds(model, mapped):
         space = fold_solver.space
         own = known.rows(rows)
-        prior = space.prior(training.composition(kept), own.latents)
+        prior = space.prior(_composition(model, training, kept), own.latents)
         prior = prior.given(space.known(own.weights, own.conditions))
         effort = Search(tolerance=TOLERANCE, good_misfit=np.inf)
         mode = None

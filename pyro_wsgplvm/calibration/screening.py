@@ -14,7 +14,6 @@ from scipy import linalg
 from pyro_wsgplvm.calibration.leave_out import HeldOut, LinearPath
 from pyro_wsgplvm.calibration.linear import MappedSpectra, mapped_spectra
 from pyro_wsgplvm.calibration.training import Task, Training
-from pyro_wsgplvm.parallel import single_threaded
 
 # Real errors have heavier tails than Student's t. These limits spare the extreme but sound rows of the
 # development sets, which a model needs most.
@@ -80,7 +79,6 @@ class Screened(NamedTuple):
         )
 
 
-@single_threaded()
 def screen(training: Training) -> Screened:
     """Leave out junk spectra and wrong reference values, and weigh odd spectra down.
 

@@ -29,6 +29,9 @@ class FittedModel:
     grams: np.ndarray  # folds x D x D, the sums of E[z z^T] over each fold's rows
     prior_precision: np.ndarray  # D, of the loadings, in units of the noise's
     channel_noise: np.ndarray  # M, the model's own standard deviations
+    # What a signal prior adds to the sums of E[z] y^T: without each fold, and last for all rows.
+    prior_sums: np.ndarray | None = None  # (folds + 1) x D x M
+    has_library: bool = False
     latents: Gaussian | None = None  # the moments of the rows' latent prior; None is standard normal
     origin: Any = None  # whatever the caller wants back with this model's member, such as its posterior
 
@@ -37,14 +40,31 @@ class FittedModel:
         """z at the rows' means, N x D."""
         return self.space.design(self.values)
 
+    @cached_property
+    def prior_directions(self) -> np.ndarray | None:
+        """Spectra (n x M) that span whatever a signal prior adds to the signals."""
+        if self.prior_sums is None or not self.prior_sums.any():
+            return None
+        rows = np.unique(np.vstack(list(self.prior_sums)), axis=0)
+        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+        return axes[sizes > 1e-9 * sizes[0]]
+
+    def precision(self, without: int | None) -> np.ndarray:
+        """Return the loadings' posterior precision (D x D), from all rows but for those of one fold."""
+        return self.grams[np.arange(len(self.grams)) != without].sum(0) + np.diag(self.prior_precision)
+
     def solver(
         self, subspace: Subspace, coordinates: np.ndarray, folds: np.ndarray, without: int | None
     ) -> Solver:
         """Regress the rows' N x K coordinates, but for those of one fold. The solver's ridge is 1."""
         kept = folds != without
-        precision = self.grams[np.arange(len(self.grams)) != without].sum(0) + np.diag(self.prior_precision)
+        sums = self.expected_designs[kept].T @ coordinates[kept]
+        if self.prior_sums is not None:
+            sums += (
+                subspace.whitening.apply(self.prior_sums[-1 if without is None else without]) @ subspace.axes
+            )
         loadings, covariance = regress_signals(
-            subspace, coordinates[kept], self.designs[kept], self.expected_designs[kept], precision
+            subspace, coordinates[kept], self.designs[kept], sums, self.precision(without)
         )
         space = self.space.with_anchors(thinned(self.values[kept], MAX_ANCHORS))
         return Solver(space, loadings, np.zeros(coordinates.shape[1]), covariance)
@@ -54,7 +74,7 @@ def regress_signals(
     subspace: Subspace,
     coordinates: np.ndarray,
     designs: np.ndarray,
-    expected_designs: np.ndarray,
+    sums: np.ndarray,
     precision: np.ndarray,
 ) -> tuple[np.ndarray, ResidualCovariance]:
     """Return the loadings' posterior mean (D x K), and the residuals' covariance with a ridge of 1.
@@ -63,10 +83,10 @@ def regress_signals(
         subspace: In which the spectra have their coordinates.
         coordinates: N x K.
         designs: N x D, z at each row's means.
-        expected_designs: N x D, E[z].
+        sums: D x K, of E[z] times the coordinates, and the prior's part.
         precision: D x D, the sum of E[z z^T] and the prior's precision.
     """
-    loadings = np.linalg.solve(precision, expected_designs.T @ coordinates)
+    loadings = np.linalg.solve(precision, sums)
     residuals = coordinates - designs @ loadings
     scatter = residuals.T @ residuals / len(residuals)
     return loadings, ResidualCovariance.of_scatter(subspace, scatter, 1.0)
@@ -82,7 +102,7 @@ def linear_solver(subspace: Subspace, coordinates: np.ndarray, weights: np.ndarr
     varied = sizes > 1e-9 * sizes[0]
     orthonormal = orthonormal[:, varied]
     loadings, covariance = regress_signals(
-        subspace, coordinates, orthonormal, orthonormal, np.eye(varied.sum())
+        subspace, coordinates, orthonormal, orthonormal.T @ coordinates, np.eye(varied.sum())
     )
     signals = axes[varied].T / sizes[varied] @ loadings
     return Solver(RowSpace.linear(weights.mean(0, keepdims=True)), signals[:-1], signals[-1], covariance)

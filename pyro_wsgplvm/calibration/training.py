@@ -12,11 +12,13 @@ from pyro_wsgplvm.folds import assign_folds
 from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
-from pyro_wsgplvm.replicates import refuse_one_spectrum
+from pyro_wsgplvm.replicates import UnlabelledReplicates, refuse_one_spectrum, unlabelled_replicates
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 NUM_FOLDS = 8
 LEAVE_ONE_OUT = 12  # with no more groups than this, each is a fold: an eighth of them would be missed
 FEWEST_GROUPS = 3  # that can be divided into folds
+FLAT_SPREAD = 100.0  # of weights that are fractions, or span 1
 PURE = 0.999  # the largest fraction of a sample that counts as one component alone
 
 
@@ -46,6 +48,8 @@ class Training:
     support: Support
     seed: int  # of the folds
     coloured: bool  # whether neighbouring channels may share their noise
+    unlabelled: UnlabelledReplicates
+    signal_prior: SignalPrior | None  # for models that are yet to be fitted, on all the channels
 
     @classmethod
     def of(
@@ -61,13 +65,15 @@ class Training:
         labels: np.ndarray | None = None,
         noise_scale: np.ndarray | None = None,
         coloured: bool = True,
+        signal_prior: SignalPrior | None = None,
     ) -> "Training":
         """Take the rows that have all their weights and some channel. ``labels`` default to the weights."""
         positions = labelled_rows(spectra, weights)
         seen = ~np.isnan(spectra[positions]).all(0)
+        labels = weights if labels is None else labels
+        unlabelled = unlabelled_replicates(spectra[:, seen], labels, groups)
         spectra = spectra[np.ix_(positions, seen)]
         refuse_one_spectrum(spectra)
-        labels = weights if labels is None else labels
         task = Task.CLASSES if classes else Task.MIXTURES
         if not classes and support.sums_to_one and weights[positions].max(1).min() > PURE:
             task = Task.LIBRARY
@@ -86,6 +92,8 @@ class Training:
             support=support,
             seed=seed,
             coloured=coloured,
+            unlabelled=unlabelled,
+            signal_prior=signal_prior,
         )
 
     def __len__(self) -> int:
@@ -147,6 +155,13 @@ class Training:
             unexplored = spreads[:, None] * axes[:, variances < 1e-10]
             covariance = covariance + unexplored @ unexplored.T
         return Gaussian.of_moments(weights.mean(0), covariance)
+
+    def flat_composition(self) -> Gaussian:
+        """Return a normal prior that says nothing of the targets, but for any constant sum."""
+        free = np.eye(self.weights.shape[1])[:, : len(self.support)]
+        if self.support.sums_to_one:
+            free = free - free.mean()
+        return Gaussian.of_moments(self.weights.mean(0), FLAT_SPREAD**2 * free @ free.T)
 
 
 def labelled_rows(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:

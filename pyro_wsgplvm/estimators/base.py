@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +16,14 @@ from pyro_wsgplvm.estimators.fitted import FittedEstimator
 from pyro_wsgplvm.estimators.learning import FEWEST_ROWS, Learned, Settings
 from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows
 from pyro_wsgplvm.folds import user_groups
+from pyro_wsgplvm.predict.predictors import Predictor
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 
 class CalibratedEstimator(FittedEstimator, BaseEstimator):
     """``WSGPLVMRegressor`` documents the arguments."""
+
+    signal_prior: SignalPrior | None = None  # for an estimator that was pickled without one
 
     # Where scikit-learn routes metadata, these reach the estimator without a call of set_fit_request.
     __metadata_request__fit = {"groups": True, "conditions": True}
@@ -32,6 +37,7 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
         absorbance: bool = False,
         snv: bool = False,
         smooth: bool = True,
+        signal_prior: SignalPrior | None = None,
         latent_dims: Sequence[int] | None = None,
         max_steps: int = 100,
         n_jobs: int | None = None,
@@ -43,6 +49,7 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
         self.absorbance = absorbance
         self.snv = snv
         self.smooth = smooth
+        self.signal_prior = signal_prior
         self.latent_dims = latent_dims
         self.max_steps = max_steps
         self.n_jobs = n_jobs
@@ -79,10 +86,11 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
             return int(np.random.default_rng().integers(2**31))
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _settings(self) -> Settings:
+    def _settings(self, channels: Channels, components: list[Any]) -> Settings:
+        prior = channels.prepare_prior(self.signal_prior, components)
         max_steps = whole_number("max_steps", self.max_steps, 1)
         return Settings(
-            self._seed(), bool(self.smooth), self.latent_dims, max_steps, self.n_jobs, self.progress
+            self._seed(), bool(self.smooth), self.latent_dims, max_steps, self.n_jobs, self.progress, prior
         )
 
     @staticmethod
@@ -100,6 +108,12 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
         values = np.where(np.isnan(spectra).all(1, keepdims=True), np.nan, values)
         logged = self._logged(X, source, conditions)
         return ReferenceRows(spectra, values, logged, self._groups(X, groups, len(spectra)))
+
+    def _adapted(self, predictor: Predictor) -> Self:
+        """Return a copy with this adapted predictor."""
+        moved = copy.copy(self)
+        moved.adopt_state(replace(self.state_, predictor=predictor, adapted=True), copy.deepcopy(self.notes_))
+        return moved
 
     def _updated(self, learned: Learned, targets: Any, rows: ReferenceRows) -> Self:
         """Return a copy that has learned anew, from these rows."""

@@ -11,6 +11,7 @@ import torch
 from tqdm import tqdm
 
 from pyro_wsgplvm.arrays import whole_number
+from pyro_wsgplvm.calibration.pipeline import Pipeline
 from pyro_wsgplvm.calibration.signals import FittedModel
 from pyro_wsgplvm.calibration.training import Task, Training
 from pyro_wsgplvm.inference.optimisation.objective import FitError
@@ -29,8 +30,7 @@ LINEAR_STEPS = 5  # for a model with two hyperparameters that start near their o
 MOST_FEATURES = 300  # components times inducing points; the cost grows with its square
 AMOUNT_SPREAD = 0.5  # of the prior; the labelled amounts span -0.5 to 0.5
 ROWS_PER_LATENT = 5  # with fewer, the latents memorise the rows and the folds cannot see it
-# On nine rows of the development sets, latents gained nothing, and a shift in the spectra misled them.
-FEWEST_ROWS_FOR_LATENTS = 10
+FEWEST_ROWS_FOR_LATENTS = 10  # with fewer, a shift in the spectra misleads them
 
 
 class ModelSpec(NamedTuple):
@@ -38,51 +38,53 @@ class ModelSpec(NamedTuple):
 
     latent_dim: int
     interactions: bool = False
-    uses_conditions: bool = True
+    informed: bool = True  # whether it takes any logged conditions and signal prior
 
     def has_kernel(self, training: Training) -> bool:
         """Whether the signals vary with anything: latents, the weights or logged conditions."""
-        has_conditions = self.uses_conditions and training.conditions.size > 0
+        has_conditions = self.informed and training.conditions.size > 0
         return self.latent_dim > 0 or self.interactions or has_conditions
 
+    def needs_pyro(self, training: Training) -> bool:
+        """Whether it is more than the linear model, which the pipeline has in closed form."""
+        has_prior = self.informed and training.signal_prior is not None
+        return has_prior or self.has_kernel(training) or training.task is Task.CLASSES
 
-LINEAR = ModelSpec(latent_dim=0, uses_conditions=False)
-# Each of these was the most accurate on some development set.
-MIXTURE_SPECS = (
-    ModelSpec(latent_dim=1, interactions=True),
-    ModelSpec(latent_dim=2, interactions=True),
-    ModelSpec(latent_dim=4, interactions=True),
-    ModelSpec(latent_dim=8),
-    ModelSpec(latent_dim=8, interactions=True),
-)
+
+LINEAR = ModelSpec(latent_dim=0, informed=False)
+MIXTURE_SPECS = (ModelSpec(latent_dim=4, interactions=True),)
 CLASS_SPECS = (ModelSpec(latent_dim=0), ModelSpec(latent_dim=2), ModelSpec(latent_dim=4))
 
 
-def choose_specs(training: Training, latent_dims: Sequence[int] | None) -> list[ModelSpec]:
+def choose_specs(pipeline: Pipeline, latent_dims: Sequence[int] | None) -> list[ModelSpec]:
     """Return the user's sizes, or the default ones as far as the rows and channels support them."""
+    training = pipeline.sound
     classes = training.task is Task.CLASSES
-    if latent_dims is not None:
-        sizes = [whole_number("latent_dims", size, 0) for size in np.atleast_1d(latent_dims).tolist()]
-        if not sizes:
-            raise ValueError("latent_dims is empty. Give at least one size, or None for the default.")
-        if training.task is not Task.LIBRARY:
-            return [ModelSpec(size, interactions=size > 0 and not classes) for size in sorted(set(sizes))]
+    sizes = None if latent_dims is None else _checked_sizes(latent_dims)
     if training.task is Task.LIBRARY:
         return [LINEAR]
+    if sizes is not None:
+        return [ModelSpec(size, interactions=size > 0 and not classes) for size in sizes]
+
     free_channels = training.spectra.shape[1] - (1 if classes else training.weights.shape[1])
     most = max(0, min(len(training) // ROWS_PER_LATENT, free_channels // 2))
-    if len(training) < FEWEST_ROWS_FOR_LATENTS and not classes:
-        most = 0
     if classes:
         specs = list(CLASS_SPECS)
-    elif training.conditions.shape[1]:
-        specs = [LINEAR, ModelSpec(latent_dim=0), *MIXTURE_SPECS]
     else:
-        specs = [LINEAR, *MIXTURE_SPECS]
-    specs = [spec._replace(latent_dim=min(spec.latent_dim, most)) for spec in specs]
-    if not training.conditions.shape[1] and not classes:
-        specs = [LINEAR if spec == ModelSpec(latent_dim=0) else spec for spec in specs]
-    return list(dict.fromkeys(specs))
+        has_conditions = training.conditions.size > 0
+        specs = [LINEAR]
+        if has_conditions or training.signal_prior is not None:
+            specs.append(ModelSpec(latent_dim=0))
+        if most and len(training) >= FEWEST_ROWS_FOR_LATENTS and (has_conditions or pipeline.latents_may_pay):
+            specs += MIXTURE_SPECS
+    return list(dict.fromkeys(spec._replace(latent_dim=min(spec.latent_dim, most)) for spec in specs))
+
+
+def _checked_sizes(latent_dims: Sequence[int]) -> list[int]:
+    sizes = {whole_number("latent_dims", size, 0) for size in np.atleast_1d(latent_dims).tolist()}
+    if not sizes:
+        raise ValueError("latent_dims is empty. Give at least one size, or None for the default.")
+    return sorted(sizes)
 
 
 def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
@@ -93,7 +95,7 @@ def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
         prior = dist.OneHotCategorical(torch.ones(count))
     elif not training.support.sums_to_one:
         prior = dist.Normal(0.0, AMOUNT_SPREAD)
-    conditions = training.conditions if spec.uses_conditions and training.conditions.size else None
+    conditions = training.conditions if spec.informed and training.conditions.size else None
     # More rows support more detail.
     points = max(min(10 + 2 * spec.latent_dim, 20), min(len(training) // 20, 50))
     points = max(4, min(points, MOST_FEATURES // count))
@@ -105,6 +107,7 @@ def _model(training: Training, spec: ModelSpec) -> WSGPLVM:
         interactions=spec.interactions,
         num_latent_inducing=points if spec.has_kernel(training) else None,
         weight_prior=prior,
+        signal_prior=training.signal_prior if spec.informed else None,
         static=True,
     )
     model.names.samples[:] = training.positions.tolist()

@@ -1,7 +1,7 @@
 """The channels that an estimator was fitted on, and what it does to spectra before the model sees them."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pyro_wsgplvm import preprocessing
 from pyro_wsgplvm.arrays import ArrayLike, as_matrix, column_names
 from pyro_wsgplvm.axes import aligned_channels, check_wavelengths
 from pyro_wsgplvm.predict.streaming import SpectraSource
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 
 def _checked(X: ArrayLike, **options: Any) -> ArrayLike:
@@ -78,6 +79,21 @@ class Channels:
                 "Give the channels that it was fitted on, NaN where one is missing."
             )
         return SpectraSource.of("X", X, len(names))
+
+    def prepare_prior(self, prior: Any, components: list[Any]) -> SignalPrior | None:
+        """Return an estimator's ``signal_prior`` with a row for each component, prepared as spectra are."""
+        if not isinstance(prior, SignalPrior | None):
+            raise ValueError("signal_prior must be a SignalPrior, such as SignalPrior(mean=library).")
+        if prior is None or prior.mean is None:
+            return prior
+        axis = self.names
+        if self.wavelengths is not None and self.wavelengths.shape[1] == 1:
+            axis = self.wavelengths[:, 0].tolist()
+        prior = prior.matched(components, axis)
+        mean = np.full((len(components), len(self.kept)), np.nan)
+        library = np.asarray(prior.mean)[prior.in_library]
+        mean[prior.in_library] = self.prepare(library, np.ones(len(self.kept), dtype=bool))
+        return replace(prior, mean=mean)
 
     def prepare(self, spectra: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Return new spectra as the model sees them. One that is flat has no SNV, and becomes NaN throughout.

@@ -11,11 +11,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, column_names
+from pyro_wsgplvm.calibration.adaptation.classes import adapted_classes
 from pyro_wsgplvm.estimators.base import CalibratedEstimator
+from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.classification import FittedClassifier
 from pyro_wsgplvm.estimators.learning import Learned, learn_classes
 from pyro_wsgplvm.estimators.state import Classes, EstimatorState, ReferenceRows
 from pyro_wsgplvm.estimators.updating import joined
+from pyro_wsgplvm.predict.results import Known
 
 FEWEST_OF_A_CLASS = 3  # with fewer, a fold leaves one row to describe the class
 
@@ -73,13 +76,13 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         Args:
             X: The spectra.
             y: N labels, None or NaN where unknown. Such a row does not change the fit.
-            groups: N labels that mark replicates. By default, only identical spectra are replicates.
+            groups: N labels that mark replicates. By default, near-identical spectra of one class are.
             conditions: N x K logged conditions, NaN where not logged.
         """
         channels, spectra, logged = self._prepare(X, y, conditions)
         classes, indicators = _one_hot(aligned_rows("y", y, X), spectra)
         rows = ReferenceRows(spectra, indicators, logged, self._groups(X, groups, len(spectra)))
-        learned, targets = self._learn(rows, classes)
+        learned, targets = self._learn(channels, rows, classes)
         condition_names = column_names(conditions, logged.shape[1])
         state = EstimatorState(
             channels, condition_names, learned.predictor, targets, rows, learned.posteriors
@@ -109,9 +112,48 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         classes, indicators = _one_hot(everything, np.vstack([old.spectra, new.spectra]))
         before, after = np.split(indicators, [len(old.spectra)])
         rows = joined(replace(old, values=before), replace(new, values=after), classes=True)
-        return self._updated(*self._learn(rows, classes), rows)
+        return self._updated(*self._learn(self.state_.channels, rows, classes), rows)
 
-    def _learn(self, rows: ReferenceRows, classes: np.ndarray) -> tuple[Learned, Classes]:
+    def adapt(
+        self,
+        spectra: ArrayLike,
+        values: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
+    ) -> Self:
+        """Return a copy that is moved to another instrument, season or plant. This one stays as it is.
+
+        What the models cannot explain in these spectra joins their residual covariances. Without labels,
+        the part of the shift that makes one class look like another cannot be seen.
+
+        Args:
+            spectra: n x M, a handful of samples measured under the new circumstances. At least 2.
+            values: Their classes, None or NaN where unknown.
+            groups: n labels that mark replicates.
+            conditions: Any logged conditions, NaN elsewhere.
+        """
+        count = len(self._source(spectra))
+        labels = (
+            np.full(count, None)
+            if values is None
+            else _labels(aligned_rows("values", values, spectra), count)
+        )
+        known = ~pd.isna(labels)
+        codes = pd.Index(self.classes_).get_indexer(labels[known])
+        if (codes < 0).any():
+            raise ValueError(
+                f"values has the class {labels[known].tolist()[codes.argmin()]!r}, but the model knows "
+                f"{self.classes_.tolist()}. Use update to add a class."
+            )
+        indicators = np.full((count, len(self.classes_)), np.nan)
+        indicators[known] = np.eye(len(self.classes_))[codes]
+        new = self._new_rows(spectra, indicators, groups, conditions)
+        return self._adapted(
+            adapted_classes(self.state_.predictor, new.spectra, Known(new.values, new.conditions), new.groups)
+        )
+
+    def _learn(self, channels: Channels, rows: ReferenceRows, classes: np.ndarray) -> tuple[Learned, Classes]:
         """Learn these classes from prepared rows."""
         counts = np.nansum(rows.values, 0)
         if counts.min() < FEWEST_OF_A_CLASS:
@@ -120,7 +162,7 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
                 f"Class {rarest!r} has too few rows to calibrate its probability: {counts.min():.0f}.",
                 stacklevel=3,
             )
-        learned = learn_classes(rows, self._settings())
+        learned = learn_classes(rows, self._settings(channels, classes.tolist()))
         return learned, Classes(classes, np.log(counts / counts.sum()), learned.cross_validation)
 
     def _check_kind(self, labels: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
 from pyro_wsgplvm.estimators.channels import Channels
-from pyro_wsgplvm.estimators.state import EstimatorState
+from pyro_wsgplvm.estimators.state import EstimatorState, LazyPosterior
 from pyro_wsgplvm.predict.predictors import Predictor
 from pyro_wsgplvm.predict.results import Known, Prediction
 from pyro_wsgplvm.predict.streaming import SpectraSource, stream
@@ -69,24 +69,37 @@ class FittedEstimator:
     def posteriors_(self) -> list["Posterior"]:
         """The fitted Pyro models, in the order of ``members_``. ``model.names.samples`` has their rows.
 
-        Asking for them imports torch and Pyro.
+        The GP regression is no Pyro model, so the linear one stands in its place. Asking imports torch.
         """
-        return [own.posterior for own in self.state_.posteriors]
+        return [own.posterior for _, own in self._members()]
 
     @property
     def members_(self) -> pd.DataFrame:
         """A line for each averaged model, the largest ``share`` first.
 
-        ``latent_dim`` is its size, ``tied`` says whether it has interactions, and ``smooth`` whether it has
-        a wavelength kernel or coloured noise. The share is the mean over the components.
+        ``kind`` is "WS-GPLVM" for the paper's model, "linear" for that model without a latent kernel, or
+        "GP regression", which regresses the values on the spectra. ``latent_dim`` is its size, ``tied`` says
+        whether it has interactions, and ``smooth`` whether it has a wavelength kernel or filters the spectra.
+        The share is its ensemble weight, as a mean over the components.
         """
-        lines = []
-        for model, member in zip(self.state_.posteriors, self.state_.predictor.members, strict=True):
+        columns = ["latent_dim", "tied", "smooth", "share", "kind"]
+        return pd.DataFrame([line for line, _ in self._members()], columns=columns)
+
+    def _members(self) -> list[tuple[tuple[int, bool, bool, float, str], LazyPosterior]]:
+        """Return each line of ``members_`` with its Pyro model."""
+        predictor = self.state_.predictor
+        members = []
+        for member, model in zip(predictor.members, self.state_.posteriors, strict=True):
+            space = member.space
             whitenings = [own.solver.covariance.subspace.whitening for own in member.submodels]
             smooth = model.smooth or any(own.gain is not None for own in whitenings)
-            tied = len(member.space.interactions) > 0
-            lines.append((member.space.latent_dim, tied, smooth, member.ensemble_weights.mean()))
-        return pd.DataFrame(lines, columns=["latent_dim", "tied", "smooth", "share"])
+            kind = "linear" if space.is_linear else "WS-GPLVM"
+            share = member.ensemble_weights.mean()
+            members.append(((space.latent_dim, len(space.interactions) > 0, smooth, share, kind), model))
+            if space.is_linear and predictor.regression is not None:
+                share = predictor.regression.ensemble_weights.mean()
+                members.append(((0, False, smooth, share, "GP regression"), model))
+        return sorted(members, key=lambda pair: -pair[0][3])
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file, without pickle, that ``load`` opens. It holds the training data too."""

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_wsgplvm.calibration.pipeline import calibrate
+from pyro_wsgplvm.calibration.pipeline import Pipeline
 from pyro_wsgplvm.calibration.results import CrossValidation
-from pyro_wsgplvm.calibration.screening import Screened, screen
+from pyro_wsgplvm.calibration.screening import Screened
 from pyro_wsgplvm.calibration.training import FEWEST_GROUPS, Task, Training, labelled_rows
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import LazyPosterior, ReferenceRows
 from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.support import Support
 from pyro_wsgplvm.replicates import sample_groups
+from pyro_wsgplvm.signal_prior import SignalPrior
 
 FEWEST_ROWS = 3  # with fewer, a fold leaves a single row
 FEWEST_COMPLETE = 8  # distinct samples, from which the others' gaps are filled
@@ -31,6 +32,7 @@ class Settings(NamedTuple):
     max_steps: int
     n_jobs: int | None
     progress: bool
+    signal_prior: SignalPrior | None  # with a row for each component, prepared as the spectra are
 
 
 class Learned(NamedTuple):
@@ -63,18 +65,24 @@ def _learn(training: Training, settings: Settings) -> Learned:
     """Screen the rows, fit the models to the sound ones, and calibrate their average."""
     from pyro_wsgplvm.estimators import candidates  # which imports torch
 
-    screened = screen(training)
-    sound = screened.sound
-    specs = candidates.choose_specs(sound, settings.latent_dims)
-    with_pyro = [spec for spec in specs if spec.has_kernel(sound) or sound.task is Task.CLASSES]
+    pipeline = Pipeline(training)
+    sound = pipeline.sound
+    if sound.task is Task.LIBRARY and sound.signal_prior is not None:
+        warnings.warn(
+            "The labelled spectra are all pure, so they take the signal prior's place.", stacklevel=2
+        )
+    specs = candidates.choose_specs(pipeline, settings.latent_dims)
+    with_pyro = [spec for spec in specs if spec.needs_pyro(sound)]
     models = candidates.fit_models(sound, with_pyro, settings.max_steps, settings.n_jobs, settings.progress)
-    predictor, origins, cross_validation = calibrate(screened, models, linear=len(with_pyro) < len(specs))
+    predictor, origins, cross_validation = pipeline.calibrate(
+        models, linear=len(with_pyro) < len(specs), regression=settings.latent_dims is None
+    )
     steps = min(settings.max_steps, candidates.LINEAR_STEPS)
     linear = LazyPosterior(partial(candidates.fit_posterior, sound, candidates.LINEAR, steps))
     posteriors = [
         linear if model is None else LazyPosterior(partial(_given, model.origin)) for model in origins
     ]
-    return Learned(predictor, posteriors, cross_validation, screened)
+    return Learned(predictor, posteriors, cross_validation, pipeline.screened)
 
 
 def learn_classes(rows: ReferenceRows, settings: Settings) -> Learned:
@@ -82,7 +90,14 @@ def learn_classes(rows: ReferenceRows, settings: Settings) -> Learned:
     groups = sample_groups(rows.spectra, rows.values, rows.groups, classes=True)
     support = Support.simplex(rows.values.shape[1])
     training = _training(
-        rows, rows.values, groups, support, classes=True, seed=settings.seed, coloured=settings.smooth
+        rows,
+        rows.values,
+        groups,
+        support,
+        classes=True,
+        seed=settings.seed,
+        coloured=settings.smooth,
+        signal_prior=settings.signal_prior,
     )
     return _learn(training, settings)
 
@@ -112,6 +127,8 @@ def _learn_with_gaps(rows: ReferenceRows, labels: Labels, settings: Settings) ->
     weights = labels.encode(values)
     groups = sample_groups(spectra, weights, rows.groups)
     options = {"seed": settings.seed, "coloured": settings.smooth, "labels": weights.copy()}
+    if settings.signal_prior is not None:
+        options["signal_prior"] = settings.signal_prior.padded(weights.shape[1])
 
     def learn_from(weights: np.ndarray) -> Learned:
         return _learn(_training(rows, weights, groups, labels.support, **options), settings)
@@ -165,7 +182,7 @@ def _each_alone(
         if len(np.unique(groups[~np.isnan(target)])) < FEWEST_GROUPS:
             continue
         training = Training.of(spectra, target[:, None], spectra[:, :0], groups, unbounded, seed=0)
-        predictor = calibrate(Screened.trusting(training), []).predictor
+        predictor = Pipeline(training).calibrate([], regression=False).predictor
         found = predictor.predict(spectra[rows], Known.only(spectra[rows, :0], 1))
         has_channels = ~np.isnan(found.weights[:, 0])
         weights[has_channels, number] = found.weights[has_channels, 0]

@@ -1,6 +1,5 @@
 """Predict the composition of spectra, with calibrated intervals."""
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -10,8 +9,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, aligned_rows, as_matrix, column_names
-from pyro_wsgplvm.calibration.adaptation import adapted
+from pyro_wsgplvm.calibration.adaptation.mixtures import adapted_mixtures
+from pyro_wsgplvm.calibration.adaptation.standards import Calibrated, checked_values
 from pyro_wsgplvm.estimators.base import CalibratedEstimator
+from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import Learned, learn_values
 from pyro_wsgplvm.estimators.regression import FittedRegressor
@@ -22,7 +23,7 @@ from pyro_wsgplvm.predict.results import Known
 
 
 class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, CalibratedEstimator):
-    """An average of WS-GPLVMs of several sizes and noise shapes, weighed and calibrated by cross-validation.
+    """An average of a WS-GPLVM, a linear model and a GP regression, with cross-validated intervals.
 
     Shapes: N training rows, n new ones, M channels, C components, K logged conditions.
 
@@ -32,7 +33,10 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         absorbance: Whether the spectra are reflectance or transmittance, to be turned into absorbance.
         snv: Whether to give each spectrum a mean of 0 and a variance of 1, after the two steps above.
         smooth: False treats the channels as unordered: no noise is then shared between neighbours.
-        latent_dims: The numbers of latents to average over. By default from 0 to 8, as the data allow.
+        signal_prior: A ``SignalPrior``. Its library has the channels and the kind of values of X, and a row
+            for each column of y.
+        latent_dims: The numbers of latents of the WS-GPLVMs to average. By default the average has the
+            linear model, a GP regression and, where the spectra bend, a WS-GPLVM with up to 4 latents.
         max_steps: The most L-BFGS steps for each model. The accuracy levels off long before the bound does.
         n_jobs: Models, or chunks of spectra, to work on at once, through joblib.
         random_state: Seeds the folds.
@@ -61,9 +65,10 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         Args:
             X: The spectra.
             y: N x C or N reference values in any units, NaN where unknown. If the rows have a constant
-                sum, up to rounding, they are parts of a whole, and so are the predictions. A row with no
-                known value does not change the fit.
-            groups: N labels that mark replicates. By default, rows of the same composition are replicates.
+                sum, up to rounding, they are parts of a whole, and so are the predictions. Rows with no
+                known value count only if they share a group: their differences show what to ignore.
+            groups: N labels that mark replicates. By default, these are rows of the same composition, and
+                near-identical spectra with near-identical values. Identical spectra always are.
             conditions: N x K logged conditions, such as the temperature, NaN where not logged.
         """
         channels, spectra, logged = self._prepare(X, y, conditions)
@@ -71,7 +76,7 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         values[np.isnan(spectra).all(1)] = np.nan
         rows = ReferenceRows(spectra, values, logged, self._groups(X, groups, len(spectra)))
         names = column_names(y, values.shape[1])
-        learned, targets, rows = self._learn(rows, names, np.asarray(y).ndim == 1, row_names(X))
+        learned, targets, rows = self._learn(channels, rows, names, np.asarray(y).ndim == 1, row_names(X))
         condition_names = column_names(conditions, logged.shape[1])
         state = EstimatorState(
             channels, condition_names, learned.predictor, targets, rows, learned.posteriors
@@ -105,15 +110,16 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         new = self._new_rows(X, old.labels.with_remainders(values), groups, conditions)
         earlier = self.state_.rows
         rows = joined(earlier, new)
-        return self._updated(*self._learn(rows, old.names, old.is_vector, row_names(X, len(earlier.spectra))))
+        samples = row_names(X, len(earlier.spectra))
+        return self._updated(*self._learn(self.state_.channels, rows, old.names, old.is_vector, samples))
 
     def _learn(
-        self, rows: ReferenceRows, names: list[Any], is_vector: bool, samples: list[Any]
+        self, channels: Channels, rows: ReferenceRows, names: list[Any], is_vector: bool, samples: list[Any]
     ) -> tuple[Learned, Targets, ReferenceRows]:
         """Learn the components of these names from prepared rows. ``samples`` names the rows in a warning."""
         labels = Labels.of(rows.values, names)
         rows = replace(rows, values=labels.with_remainders(rows.values))
-        learned = learn_values(rows, labels, self._settings())
+        learned = learn_values(rows, labels, self._settings(channels, names))
         learned.screened.warn(samples, 3)
         return learned, Targets(names, is_vector, labels, learned.cross_validation), rows
 
@@ -129,7 +135,8 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
 
         What the models cannot explain in these spectra joins their residual covariances. Reference values
         also correct the bias, weigh the models anew, and recalibrate the intervals. Without any, the bias
-        cannot be known, so the intervals stay as wide as the shift had made them.
+        cannot be known, so the intervals stay as wide as the shift had made them. A value that the other
+        standards contradict is named and left out, and values in the wrong unit are refused.
 
         Args:
             spectra: n x M, a handful of varied samples measured under the new circumstances. At least 2.
@@ -146,14 +153,22 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         source = self._source(spectra)
         known = source.per_row("values", aligned_rows("values", values, spectra), self._targets.names)
         labels.check_known(known, "values")
-        prepared = state.channels.prepare(source.read(slice(0, len(source))), state.predictor.seen)
+        new = self._new_rows(spectra, known, groups, conditions)
+        predictor = state.predictor
+        size = len(labels.unit)
+        nothing = Known.only(new.conditions, predictor.members[0].space.num_components)
+        calibrated = Calibrated(
+            self._targets.names,
+            low=labels.in_units(predictor.errors.calibrated.low[:size]),
+            high=labels.in_units(predictor.errors.calibrated.high[:size]),
+            std=labels.unit * predictor.errors.size.usual_std,
+        )
+        predicted = labels.in_units(predictor.predict(new.spectra, nothing).weights)
+        known = checked_values(new.values, predicted, calibrated, row_names(spectra))
         weights = labels.encode(labels.with_remainders(known))
-        replicates = source.groups(aligned_rows("groups", groups, spectra))
-        logged = self._logged(spectra, source, conditions)
-        predictor = adapted(state.predictor, prepared, Known(weights, logged), replicates)
-        moved = copy.copy(self)
-        moved.adopt_state(replace(state, predictor=predictor, adapted=True), copy.deepcopy(self.notes_))
-        return moved
+        return self._adapted(
+            adapted_mixtures(predictor, new.spectra, Known(weights, new.conditions), new.groups)
+        )
 
     def score(
         self,

@@ -31,7 +31,7 @@ def constrained(process: Process, statistics: Statistics) -> Statistics:
     if not process.nonnegative:
         return statistics
     basis = process.wavelength
-    averages = _average_designs(process, statistics)
+    averages = average_designs(process, statistics.gram)
     prior_signals = statistics.projection.new_zeros(process.num_components, len(basis.locations))
     if process.library is not None:
         prior_signals = basis.scale_by_noise(process.library.spectra)
@@ -52,10 +52,10 @@ def constrained(process: Process, statistics: Statistics) -> Statistics:
     )
 
 
-def _average_designs(process: Process, statistics: Statistics) -> Tensor:
+def average_designs(process: Process, gram: Tensor) -> Tensor:
     """Return z of each pure component (C x D), averaged over the rows by the square of its weight."""
     count = process.num_components
-    blocks = statistics.gram.unflatten(0, (count, -1)).unflatten(2, (count, -1))
+    blocks = gram.unflatten(0, (count, -1)).unflatten(2, (count, -1))
     sums = blocks[:, 0].diagonal(dim1=0, dim2=1).T  # of the constant feature times each feature, C x F
     assert process.latent.static_variance is not None
     constant = process.latent.static_variance.sqrt()
@@ -83,11 +83,15 @@ def _independent_multipliers(
     if gaps is not None:
         covariances = gaps.blocks.spread(covariances.flatten(1)).T.unflatten(1, covariances.shape[1:])
     by_channel = covariances.expand(signals.shape[1], -1, -1).cpu().numpy()
-    values = signals.T.cpu().numpy()
-    multipliers = np.zeros_like(values)
-    for channel in np.flatnonzero((values < 0).any(1)):
-        multipliers[channel] = _multipliers(values[channel], by_channel[channel])
-    return signals.new_tensor(multipliers.T)
+    return signals.new_tensor(channel_multipliers(signals.cpu().numpy(), by_channel))
+
+
+def channel_multipliers(signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """Return the multipliers (C x M) of C x M unconstrained signals, with M x C x C covariances."""
+    multipliers = np.zeros_like(signals)
+    for channel in np.flatnonzero((signals < 0).any(0)):
+        multipliers[:, channel] = _multipliers(signals[:, channel], covariances[channel])
+    return multipliers
 
 
 def _smooth_covariance(

@@ -11,8 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from pyro_wsgplvm.arrays import ArrayLike, in_row_order, to_array
-from pyro_wsgplvm.calibration.pipeline import calibrate
-from pyro_wsgplvm.calibration.screening import Screened, screen
+from pyro_wsgplvm.calibration.pipeline import Pipeline
 from pyro_wsgplvm.calibration.training import Task, Training, labelled_rows
 from pyro_wsgplvm.folds import user_groups
 from pyro_wsgplvm.gp.statistics import RowMoments
@@ -46,13 +45,13 @@ class CannotCalibrate(ValueError):
 class Plan(NamedTuple):
     """The rows of a model that calibration will use."""
 
-    screened: Screened
+    pipeline: Pipeline
     groups: np.ndarray | None  # of all N rows, if the user gave any
 
     @property
     def rows(self) -> Tensor:
         """The positions of the sound labelled rows."""
-        return torch.as_tensor(self.screened.sound.positions)
+        return torch.as_tensor(self.pipeline.sound.positions)
 
 
 def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
@@ -80,7 +79,7 @@ def plan_calibration(model: WSGPLVM, groups: ArrayLike | None) -> Plan:
     training = Training.of(
         spectra, weights, conditions, replicates, support, classes=classes, seed=0, noise_scale=noise_scale
     )
-    return Plan(screen(training), given)
+    return Plan(Pipeline(training), given)
 
 
 def _support(prior: Distribution) -> Support:
@@ -120,16 +119,17 @@ def calibrated_state(state: FitState, plan: Plan) -> FitState:
     with state.running(), single_threaded(), torch.no_grad():
         labelled = FitState.of(guide, rows)
         latents = _latent_normal(guide)
-        training = plan.screened.sound
+        training = plan.pipeline.sound
         models = []
-        if training.task is Task.CLASSES or not labelled.frozen.space.is_linear:
+        is_plain = labelled.frozen.space.is_linear and guide.model.signal_prior is None
+        if training.task is Task.CLASSES or not is_plain:
             arrays = as_arrays(
                 labelled.frozen, RowMoments(*(part[rows] for part in labelled.moments)), training
             )
             models.append(
                 replace(arrays, latents=None if latents is None else latents.rows(training.positions))
             )
-        predictor, _, cross_validation = calibrate(plan.screened, models, keep_first=True)
+        predictor, _, cross_validation = plan.pipeline.calibrate(models, keep_first=True)
         result = replace(
             labelled,
             restart_distance=state.restart_distance,
@@ -141,7 +141,7 @@ def calibrated_state(state: FitState, plan: Plan) -> FitState:
             return replace(result, moments=_moments(result))
 
         cut = CutPosterior(guide, predictor, cut_rows)
-        cut = cut.with_fitted_sites(plan.screened.sound.positions, labelled.moments.weight_mean[rows])
+        cut = cut.with_fitted_sites(plan.pipeline.sound.positions, labelled.moments.weight_mean[rows])
         _place_sites(guide, cut.rows.sites)
         moments = _place_weights(result, cut)
         fitted = stored_parameters()["params"]

@@ -190,7 +190,7 @@ def _plan_or_warn(model: WSGPLVM, groups: ArrayLike | None) -> Plan | None:
             stacklevel=3,
         )
         return None
-    plan.screened.warn(model.names.samples, stacklevel=3)
+    plan.pipeline.screened.warn(model.names.samples, stacklevel=3)
     return plan
 
 

@@ -109,7 +109,7 @@ class Posterior:
                 f"{type(self.model).__name__}.forward adds. Put that in a model around likelihood().",
                 stacklevel=2,
             )
-        plan.screened.warn(self.model.names.samples, stacklevel=2)
+        plan.pipeline.screened.warn(self.model.names.samples, stacklevel=2)
         return Posterior.from_state(calibrated_state(self.state, plan), self.history, self.restarts)
 
     @property

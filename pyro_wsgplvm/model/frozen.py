@@ -1,7 +1,7 @@
 """Freeze a guide's state into what single rows are solved against."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyro_wsgplvm.calibration.signals import MAX_ANCHORS, FittedModel
 from pyro_wsgplvm.calibration.training import Training
 from pyro_wsgplvm.gp.inducing import InducingPosterior
 from pyro_wsgplvm.gp.kernels import RBF
+from pyro_wsgplvm.gp.nonnegative import average_designs, channel_multipliers
 from pyro_wsgplvm.gp.process import LatentBasis, Process
 from pyro_wsgplvm.gp.signals import signal_moments, total_variance
 from pyro_wsgplvm.gp.statistics import RowMoments, summarise
@@ -165,14 +166,36 @@ def as_arrays(model: FrozenModel, moments: RowMoments, training: Training) -> Fi
             expected_designs[rows] = to_array(statistics.projection).T
             sums.append(to_array(statistics.gram))
         grams.append(np.sum(sums, 0))
-    return FittedModel(
+    fitted = FittedModel(
         space=model.space,
         values=to_array(torch.cat([moments.weight_mean, moments.latent_mean], 1)),
         expected_designs=expected_designs,
         grams=np.array(grams),
         prior_precision=_prior_precision(model.process),
         channel_noise=model.channel_noise[training.seen],
+        has_library=model.process.library is not None,
     )
+    if not fitted.has_library and not model.process.nonnegative:
+        return fitted
+    left_out = [*range(len(grams)), None]
+    return replace(
+        fitted, prior_sums=np.array([_prior_sums(model.process, fitted, training, fold) for fold in left_out])
+    )
+
+
+def _prior_sums(process: Process, model: FittedModel, training: Training, without: int | None) -> np.ndarray:
+    """Return what the signal prior adds to the sums of E[z] y^T (D x M), of all rows but one fold's."""
+    sums = model.prior_precision[:, None] * to_array(process.prior_loadings)[:, training.seen]
+    if not process.nonnegative:
+        return sums
+    kept = training.folds != without
+    precision = model.precision(without)
+    gram = process.noise.new_tensor(precision - np.diag(model.prior_precision))
+    averages = to_array(average_designs(process, gram))
+    gain = np.linalg.solve(precision, averages.T).T
+    signals = gain @ (model.expected_designs[kept].T @ training.spectra[kept] + sums)
+    covariances = np.broadcast_to(gain @ averages.T, (signals.shape[1], len(gain), len(gain)))
+    return sums + averages.T @ channel_multipliers(signals, covariances)
 
 
 def _prior_precision(process: Process) -> np.ndarray:
@@ -180,6 +203,9 @@ def _prior_precision(process: Process) -> np.ndarray:
     precision = np.full((process.num_components, process.latent.size), 1.0)
     if process.latent.static_variance is not None:
         precision[:, 0] = FIXED_SIGNAL_RIDGE
+    if process.library is not None:
+        in_library = to_array(process.library.spectra).any(1)
+        precision[in_library, 0] = to_array(process.library.scale)[in_library] ** -2
     signal_variance = np.median(to_array(process.wavelength.prior_variance), 1, keepdims=True)
     return (precision * float(process.noise_variance) / signal_variance).ravel()
 

@@ -16,6 +16,7 @@ from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.predict.gaussian import TINY, Gaussian
 from pyro_wsgplvm.predict.least_squares import Whitened
 from pyro_wsgplvm.predict.noise import Batch
+from pyro_wsgplvm.predict.regression import Regression
 from pyro_wsgplvm.predict.results import Known
 from pyro_wsgplvm.predict.row_space import RowSpace
 from pyro_wsgplvm.predict.solver import Mode, Solver, posterior_covariance
@@ -113,17 +114,16 @@ class Weighting:
     member_power: float  # a member's weight follows its error and Q by this part of the submodels' powers
     q_threshold: float  # past this Q, a submodel's weight is multiplied by (Q / q_threshold)^-q_power
     q_power: float
-    negligible: (
-        float  # a submodel is not asked about a spectrum in whose average it could not weigh this much
-    )
+    negligible: float  # a submodel is not asked about a spectrum for which it could not weigh this much
 
     def discount(self, q: np.ndarray) -> np.ndarray:
         """Return the factor on a submodel's weight, for spectra with these Q residuals."""
         return np.maximum(q / self.q_threshold, 1) ** -self.q_power
 
-    def of_member(self, member: Member, total: np.ndarray) -> np.ndarray:
+    def of_member(self, member: Member | Regression, total: np.ndarray) -> np.ndarray:
         """Return a member's weights (... x C), from the total of its submodels' discounted ones."""
-        return member.ensemble_weights * total**self.member_power
+        # A regression has no covariance to fall back on, so it takes the whole discount.
+        return member.ensemble_weights * total ** (1 if isinstance(member, Regression) else self.member_power)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +132,12 @@ class Ensemble:
 
     members: list[Member]
     weighting: Weighting
+    regression: Regression | None = None  # it has no Q residual of its own, and takes the linear member's
+
+    @property
+    def everyone(self) -> list[Member | Regression]:
+        """The members, and then any regression: the order of their answers."""
+        return [*self.members, *([] if self.regression is None else [self.regression])]
 
     def answers(self, batch: Batch, known: Known, *, ask_all: bool = False) -> list[Answers]:
         """Solve spectra by each member's first submodel, and by the others where they could matter."""
@@ -145,7 +151,10 @@ class Ensemble:
             answers.append(own)
             modes.append(mode)
             totals.append(member.submodel_weights[0] * weighting.discount(own.q[0])[:, None])
-        everyone = sum(map(weighting.of_member, self.members, totals))
+        if self.regression is not None:
+            answers.append(self.regression_answers(self.regression.predict(batch), answers))
+            totals.append(weighting.discount(answers[-1].q[0])[:, None])
+        everyone = sum(map(weighting.of_member, self.everyone, totals))
 
         for number, position in self._further_submodels:
             member = self.members[number]
@@ -165,9 +174,16 @@ class Ensemble:
             everyone = everyone + weighting.of_member(member, totals[number]) - before
         return answers
 
+    def regression_answers(self, weights: np.ndarray, answers: list[Answers]) -> Answers:
+        """Complete the regression's E x n x C weights, from the members' ``answers`` for the same spectra."""
+        linear = next(
+            own for member, own in zip(self.members, answers, strict=True) if member.space.is_linear
+        )
+        return Answers(weights, np.broadcast_to(linear.q[0], weights.shape[:2]), linear.t2)
+
     def average(self, answers: list[Answers]) -> Average:
         """Average the answers of all members, given in their order. A row does not depend on the others."""
-        overall = [member.ensemble_weights.mean() for member in self.members]
+        overall = [member.ensemble_weights.mean() for member in self.everyone]
         q = np.dot(overall, [own.q[0] for own in answers])
         t2 = np.dot(overall, [own.t2 for own in answers])
         estimates = np.concatenate([own.weights for own in answers])
@@ -184,7 +200,7 @@ class Ensemble:
     def _ensemble_weights(self, answers: list[Answers]) -> np.ndarray:
         """Return every submodel's weight for these spectra: submodels x n x C, with a sum of 1."""
         parts = []
-        for member, own in zip(self.members, answers, strict=True):
+        for member, own in zip(self.everyone, answers, strict=True):
             discounted = member.submodel_weights[:, None] * self.weighting.discount(own.q)[:, :, None]
             total = discounted.sum(0) + TINY
             parts.append(discounted / total * self.weighting.of_member(member, total))
@@ -206,7 +222,7 @@ class Ensemble:
     def _relative_losses(self) -> np.ndarray:
         """Each submodel's mean squared error over the best one's (submodels x C), as their weights imply."""
         parts = []
-        for member in self.members:
+        for member in self.everyone:
             of_member = member.ensemble_weights ** (1 / self.weighting.member_power)
             within = member.submodel_weights / member.submodel_weights.max(0)
             parts.append((of_member * within + TINY) ** (-1 / self.weighting.loss_power))
@@ -215,7 +231,7 @@ class Ensemble:
 
 
 def responses(
-    members: Sequence[Member], anchors: int = 12, negligible: float = 1e-3
+    members: Sequence[Member | Regression], anchors: int = 12, negligible: float = 1e-3
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each submodel's ensemble weights (C), and how its answers change with each channel.
 
@@ -223,15 +239,19 @@ def responses(
     are left out.
     """
     for member in members:
+        weights = member.ensemble_weights * member.submodel_weights
+        if isinstance(member, Regression):
+            yield from zip(weights, member.responses()[:, None], strict=True)
+            continue
         values = thinned(member.space.anchors, anchors)
-        for submodel in member.submodels:
-            ensemble_weights = member.ensemble_weights * submodel.ensemble_weights
-            if ensemble_weights.max() > negligible:
-                yield ensemble_weights, submodel.solver.response(member.prior(), values)
+        for submodel, own in zip(member.submodels, weights, strict=True):
+            if own.max() > negligible:
+                yield own, submodel.solver.response(member.prior(), values)
 
 
-def mean_response(members: Sequence[Member], anchors: int = 12, negligible: float = 1e-3) -> np.ndarray:
+def mean_response(
+    members: Sequence[Member | Regression], anchors: int = 12, negligible: float = 1e-3
+) -> np.ndarray:
     """Return the regression vectors (C x M): how the members' average changes with each channel."""
-    return np.sum(
-        [own[:, None] * response.mean(0) for own, response in responses(members, anchors, negligible)], 0
-    )
+    parts = [own[:, None] * response.mean(0) for own, response in responses(members, anchors, negligible)]
+    return np.sum(parts, 0)

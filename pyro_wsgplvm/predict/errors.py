@@ -34,6 +34,11 @@ class ErrorModel:
         """Return the errors' standard deviations, n x T."""
         return np.sqrt(self.variance(average))
 
+    @property
+    def usual_std(self) -> np.ndarray:
+        """The standard deviations (T) for a spectrum of typical Q, on which the submodels agree."""
+        return np.sqrt(self.constant + self.q + self.weighted_q)
+
     def scaled(self, factor: np.ndarray) -> "ErrorModel":
         """Return a copy whose variances are multiplied by these T factors."""
         return ErrorModel(*(factor * coefficient for coefficient in vars(self).values()))
@@ -80,6 +85,18 @@ class AsLikelihood:
 
 
 @dataclass(frozen=True)
+class SlopeError:
+    """The doubt about an adapted model's slope, by which errors grow away from the standards' mean."""
+
+    centre: np.ndarray  # T
+    mean_square: np.ndarray  # T, of the slope's departure from 1
+
+    def variance(self, weights: np.ndarray) -> np.ndarray:
+        """Return what it adds to the variance of n x T estimates."""
+        return self.mean_square * np.square(weights - self.centre)
+
+
+@dataclass(frozen=True)
 class WeightErrors:
     """What cross-validation told about the errors of the T targets."""
 
@@ -90,4 +107,5 @@ class WeightErrors:
     calibrated: CalibratedRange
     likelihood: AsLikelihood
     bias: np.ndarray  # T, taken off every estimate; 0 until a model is adapted
+    slope: SlopeError | None = None  # None until it is adapted with reference values
     parts_bound_each_other: bool = True  # whether an unknown part of a whole errs by at most the others' sum

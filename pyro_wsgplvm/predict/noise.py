@@ -18,32 +18,57 @@ class Whitening:
 
     level: np.ndarray | None = None  # M; None is the same everywhere
     gain: np.ndarray | None = None  # M, by frequency; None is no filter
+    damped_axes: np.ndarray | None = None  # R x M, orthonormal: after both, where replicates differ
+    damping: np.ndarray | None = None  # R, the factor along each of those
 
     @cached_property
     def transform_key(self) -> tuple[bytes | None, bool]:
         """Maps with the same key have the same ``transform``."""
         return None if self.level is None else self.level.tobytes(), self.gain is None
 
+    @cached_property
+    def key(self) -> tuple[bytes, ...]:
+        """Equal for copies, such as those that come back from workers or from a file."""
+        return tuple(
+            b"" if part is None else part.tobytes() for part in (self.level, self.gain, self.damping)
+        )
+
     def transform(self, spectra: np.ndarray) -> np.ndarray:
-        """Apply all of the map but the gain to n x M spectra."""
+        """Apply the part of the map that several may share to n x M spectra."""
         scaled = spectra if self.level is None else spectra / self.level
         return scaled if self.gain is None else fft.dct(scaled, norm="ortho")
 
-    def with_gain(self, transformed: np.ndarray) -> np.ndarray:
+    def finish(self, transformed: np.ndarray) -> np.ndarray:
         """Finish what ``transform`` began."""
-        return transformed if self.gain is None else transformed * self.gain
+        return self._damped(transformed if self.gain is None else transformed * self.gain)
+
+    def _damped(self, mapped: np.ndarray, power: float = 1) -> np.ndarray:
+        if self.damped_axes is None or self.damping is None:
+            return mapped
+        return mapped + mapped @ self.damped_axes.T * (self.damping**power - 1) @ self.damped_axes
 
     def apply(self, spectra: np.ndarray) -> np.ndarray:
         """Map n x M spectra."""
-        return self.with_gain(self.transform(spectra))
+        return self.finish(self.transform(spectra))
+
+    def filter(self, spectra: np.ndarray) -> np.ndarray:
+        """Map n x M spectra, and return them from the cosine basis to the channels."""
+        mapped = self.apply(spectra)
+        return mapped if self.gain is None else fft.idct(mapped, norm="ortho")
+
+    def filter_adjoint(self, coefficients: np.ndarray) -> np.ndarray:
+        """Turn coefficients on the filtered channels (n x M) into coefficients on the measured ones."""
+        return self.adjoint(coefficients if self.gain is None else fft.dct(coefficients, norm="ortho"))
 
     def invert(self, mapped: np.ndarray) -> np.ndarray:
         """Return the spectra (n x M) that ``apply`` maps to these."""
+        mapped = self._damped(mapped, -1)
         filtered = mapped if self.gain is None else fft.idct(mapped / self.gain, norm="ortho")
         return filtered if self.level is None else filtered * self.level
 
     def adjoint(self, mapped: np.ndarray) -> np.ndarray:
         """Turn coefficients on the mapped channels (n x M) into coefficients on the measured ones."""
+        mapped = self._damped(mapped)
         filtered = mapped if self.gain is None else fft.idct(mapped * self.gain, norm="ortho")
         return filtered if self.level is None else filtered / self.level
 
@@ -62,9 +87,8 @@ class Subspace:
 
     @cached_property
     def key(self) -> tuple[bytes, ...]:
-        """Equal for copies, such as those that come back from workers or from a file."""
-        parts = self.whitening.level, self.whitening.gain, self.axes[:, -1], self.axes[0]
-        return tuple(b"" if part is None else part.tobytes() for part in parts)
+        """Equal for copies."""
+        return *self.whitening.key, self.axes[:, -1].tobytes(), self.axes[0].tobytes()
 
     def project(self, mapped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coordinates (n x K) of mapped spectra, and their squared length outside (n)."""
@@ -132,6 +156,7 @@ class Batch:
         self.has_gaps = self.missing.any(1)
         self.values = np.where(self.missing, 0, spectra) if self.has_gaps.any() else spectra
         self._transformed: dict[tuple[bytes | None, bool], np.ndarray] = {}
+        self._filtered: dict[tuple[bytes, ...], np.ndarray] = {}
         self._projected: dict[tuple[bytes, ...], tuple[np.ndarray, np.ndarray]] = {}
 
     def __len__(self) -> int:
@@ -143,9 +168,20 @@ class Batch:
         if subspace.key not in self._projected:
             if 2 * len(rows) < len(self):
                 return subspace.project(whitening.apply(self.values[rows]))
-            if whitening.transform_key not in self._transformed:
-                self._transformed[whitening.transform_key] = whitening.transform(self.values)
-            mapped = whitening.with_gain(self._transformed[whitening.transform_key])
-            self._projected[subspace.key] = subspace.project(mapped)
+            self._projected[subspace.key] = subspace.project(self._mapped(whitening))
         coordinates, outside = self._projected[subspace.key]
         return (coordinates, outside) if len(rows) == len(self) else (coordinates[rows], outside[rows])
+
+    def filtered(self, whitening: Whitening) -> np.ndarray:
+        """Return ``Whitening.filter`` of the spectra. Gaps count as 0."""
+        if whitening.key not in self._filtered:
+            mapped = self._mapped(whitening)
+            self._filtered[whitening.key] = (
+                mapped if whitening.gain is None else fft.idct(mapped, norm="ortho")
+            )
+        return self._filtered[whitening.key]
+
+    def _mapped(self, whitening: Whitening) -> np.ndarray:
+        if whitening.transform_key not in self._transformed:
+            self._transformed[whitening.transform_key] = whitening.transform(self.values)
+        return whitening.finish(self._transformed[whitening.transform_key])

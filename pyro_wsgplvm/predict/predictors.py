@@ -12,6 +12,7 @@ from pyro_wsgplvm.predict.ensemble import Ensemble, Member, Submodel
 from pyro_wsgplvm.predict.errors import WeightErrors
 from pyro_wsgplvm.predict.gaps import GapFiller
 from pyro_wsgplvm.predict.noise import Batch
+from pyro_wsgplvm.predict.regression import Regression
 from pyro_wsgplvm.predict.results import Known, MixturePrediction, Prediction
 from pyro_wsgplvm.predict.row_space import RowSpace
 from pyro_wsgplvm.predict.solver import Solver
@@ -58,6 +59,11 @@ class Predictor(ABC, Generic[Result]):
     @abstractmethod
     def _predict(self, batch: Batch, missing: np.ndarray, known: Known) -> Result:
         """Predict prepared spectra. ``missing`` (n x M) marks where their gaps were."""
+
+    @property
+    def regression(self) -> Regression | None:
+        """The Gaussian process regression that is averaged with the members, if there is one."""
+        return None
 
     @property
     def fills_gaps(self) -> bool:
@@ -120,6 +126,10 @@ class MixturePredictor(WeightPredictor):
         return self.ensemble.members
 
     @property
+    def regression(self) -> Regression | None:
+        return self.ensemble.regression
+
+    @property
     def fills_gaps(self) -> bool:
         return self.filler is not None
 
@@ -131,6 +141,8 @@ class MixturePredictor(WeightPredictor):
         average = self.ensemble.average(self.ensemble.answers(batch, known))
         weights = average.weights[:, : len(errors.support)] - errors.bias
         std = errors.size.std(average)
+        if errors.slope is not None:
+            std = np.sqrt(np.square(std) + errors.slope.variance(weights))
         gappy = missing.any(1)
         if self.filler is not None and gappy.any():
             std[gappy] = np.sqrt(np.square(std[gappy]) + self.filler.variance(missing[gappy], self.response))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyro_wsgplvm.estimators import deferred
 from pyro_wsgplvm.estimators.state import EstimatorState, LazyPosterior
+from pyro_wsgplvm.signal_prior import SignalPrior
 from pyro_wsgplvm.storage import records
 from pyro_wsgplvm.storage.errors import restoring
 from pyro_wsgplvm.storage.trees import Tree, with_tensors
@@ -21,7 +22,7 @@ _ESTIMATORS: dict[str, type[deferred.Deferred]] = {
 }
 _OPTIONS = (
     "wavelengths", "wavelength_range", "absorbance", "snv", "smooth", "latent_dims", "max_steps", "n_jobs",
-    "random_state", "progress",
+    "random_state", "progress", "signal_prior",
 )  # fmt: skip
 _PARTS = ("channels", "condition_names", "predictor", "targets", "rows", "adapted")
 
@@ -36,6 +37,8 @@ def pack(estimator: Any) -> Tree:
         options["random_state"] = None  # it matters only to a new fit
     if isinstance(options["latent_dims"], range):
         options["latent_dims"] = list(options["latent_dims"])
+    if options["signal_prior"] is not None:
+        options["signal_prior"] = dict(vars(options["signal_prior"]))
     state = estimator.state_
     tree = {"type": kind, "options": options, "notes": estimator.notes_}
     tree |= {name: records.pack(getattr(state, name)) for name in _PARTS}
@@ -49,7 +52,10 @@ def unpack(tree: Tree, version: int, **handwritten: Any) -> Any:
             f"This file holds an estimator, which has no {next(iter(handwritten))}. Leave it out."
         )
     tree = upgraded(tree, version)
-    estimator = _ESTIMATORS[tree["type"]].blank(with_tensors(tree["options"]))
+    options = with_tensors(tree["options"])
+    if options["signal_prior"] is not None:
+        options["signal_prior"] = SignalPrior(**options["signal_prior"])
+    estimator = _ESTIMATORS[tree["type"]].blank(options)
     posteriors = [
         LazyPosterior(
             partial(_unpack_posterior, record), record["model"]["wavelength_inducing"].size > 0, record

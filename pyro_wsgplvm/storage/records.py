@@ -12,7 +12,7 @@ from pyro_wsgplvm.calibration.results import CrossValidation
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.state import Classes, ReferenceRows, Targets
-from pyro_wsgplvm.predict import classes, ensemble, errors, noise, results, row_space, solver
+from pyro_wsgplvm.predict import classes, ensemble, errors, noise, regression, results, row_space, solver
 from pyro_wsgplvm.predict.demixing import Demixing
 from pyro_wsgplvm.predict.features import RBFFeatures
 from pyro_wsgplvm.predict.gaps import GapFiller
@@ -34,6 +34,11 @@ CLASSES: dict[str, Any] = {
     "weighting": ensemble.Weighting,
     "member": ensemble.Member,
     "submodel": ensemble.Submodel,
+    "regression": regression.Regression,
+    "processes": regression.Processes,
+    "gaussian process": regression.GaussianProcess,
+    "kernel": regression.Kernel,
+    "preprocessing": regression.Preprocessing,
     "class member": classes.ClassMember,
     "quadratic inflation": classes.QuadraticInflation,
     "library": Library,
@@ -50,6 +55,7 @@ CLASSES: dict[str, Any] = {
     "weight errors": errors.WeightErrors,
     "error model": errors.ErrorModel,
     "interval width": errors.IntervalWidth,
+    "slope error": errors.SlopeError,
     "as likelihood": errors.AsLikelihood,
     "shared errors": SharedErrors,
     "calibrated range": CalibratedRange,

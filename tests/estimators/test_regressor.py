@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_fits import GRID, fractions, mix, peaks, rmse, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.calibration import optimism
 
 NAMES = ["water", "fat", "protein"]
 NM = 850 + 110 * GRID
@@ -192,15 +191,6 @@ def test_a_channel_that_was_dead_at_fitting_is_ignored(snv):
     assert_array_equal(estimator.predict(X[60:70]), estimator.predict(dead[60:]))
     posterior = estimator.posteriors_[0]
     assert_array_equal(posterior.predict(X[60:70]).weights, posterior.predict(dead[60:]).weights)
-
-
-def test_errors_out_of_fold_are_widened_for_the_latents(monkeypatch):
-    def spread():
-        return quick(latent_dims=[2]).fit(X[:20], R[:20]).predict(X[:20], return_std=True)[1]
-
-    widened = spread()
-    monkeypatch.setattr(optimism, "OPTIMISM_A_LATENT", 0)
-    assert_allclose(widened / spread(), 1.2, rtol=1e-3)
 
 
 def test_unlabelled_rows_get_the_answers_and_intervals_of_new_spectra():

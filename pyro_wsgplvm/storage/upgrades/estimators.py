@@ -33,7 +33,7 @@ def _as_version_3(tree: Tree) -> Tree:
         held_out = records.unpack(posteriors.cross_validation(stored["cross_validation"]))
         targets = Targets(stored["names"], stored["is_vector"], labels, held_out)
     return tree | {
-        "options": {"absorbance": False} | tree["options"],
+        "options": {"absorbance": False, "signal_prior": None} | tree["options"],
         "channels": records.pack(Channels(**tree["channels"])),
         "predictor": records.pack(predictor),
         "targets": records.pack(targets),

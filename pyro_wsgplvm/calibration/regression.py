@@ -1,0 +1,237 @@
+"""Fit and cross-validate the ensemble's Gaussian process regressions.
+
+Every preprocessing is tried with one kernel. The most promising then get all the kernels, and each process is
+weighed by its leave-one-group-out error, which one eigendecomposition gives for all ridges.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from pyro_wsgplvm.calibration.leave_out import RidgePath
+from pyro_wsgplvm.calibration.training import Training
+from pyro_wsgplvm.calibration.weighting import ensemble_weights, for_all_weights, with_evidence
+from pyro_wsgplvm.calibration.whitenings import (
+    FEWEST_CHANNELS,
+    LEVEL_SMOOTHING,
+    linear_residuals,
+    replicate_damping,
+    whitenings_for,
+)
+from pyro_wsgplvm.predict.gaussian import TINY
+from pyro_wsgplvm.predict.noise import Batch, squared_lengths
+from pyro_wsgplvm.predict.regression import GaussianProcess, Kernel, Preprocessing, Processes, Regression
+
+LINEAR = 1e4  # a lengthscale at which the kernel is linear
+LENGTHSCALES = (3.0, 15.0, LINEAR)  # in root mean square distances between the spectra
+DAMPED_COMPONENTS = (0, 4, 12)  # numbers of leading principal components, scaled down to the next one's size
+RIDGES = 10.0 ** np.arange(0, -10.1, -1)  # over the trace of the kernel matrix
+RANGES = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0))  # parts of the axis that are tried by themselves
+BY_RESIDUALS = True  # whether channels are also tried with weights that fall with their residuals
+NORMALISED = True  # whether spectra are also tried at unit length
+FINALISTS = 5  # preprocessings that get all the kernels
+MOST_PROCESSES = 12  # that are kept, each of which costs time in every prediction
+TRIAL_ROWS = 200  # on which all preprocessings are tried
+MOST_INDUCING = 600  # spectra; with more rows the process is sparse, so its cost grows only with their number
+
+
+class FittedRegression(NamedTuple):
+    """The member, which has no ensemble weight yet, and what cross-validation found."""
+
+    regression: Regression
+    held_out: np.ndarray  # E x N x C
+    curvature_gain: float  # the least loss of a curved process over that of a linear one
+
+
+class _Process(NamedTuple):
+    """One cross-validated process, averaged over its ridges."""
+
+    spectra: "_Preprocessed"
+    fitted: GaussianProcess
+    held_out: np.ndarray  # N x C
+    losses: np.ndarray  # T
+    is_linear: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Preprocessed:
+    """The N labelled spectra and then R unlabelled replicates, under one preprocessing. Z are inducing."""
+
+    training: Training
+    preprocessing: Preprocessing
+    values: np.ndarray  # (N + R) x B, less the inducing spectra's mean
+    inducing: np.ndarray  # Z positions
+
+    @classmethod
+    def of(cls, training: Training, batch: Batch, preprocessing: Preprocessing) -> "_Preprocessed":
+        inducing = _spread_over(len(batch), MOST_INDUCING)
+        values = preprocessing.apply(batch)
+        return cls(training, preprocessing, values - values[inducing].mean(0), inducing)
+
+    @cached_property
+    def _products(self) -> np.ndarray:
+        return self.values @ self.values[self.inducing].T
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Squared, from each row to each inducing spectrum."""
+        lengths = squared_lengths(self.values)
+        return lengths[:, None] + lengths[self.inducing] - 2 * self._products
+
+    @cached_property
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variances (Z, falling) and the leading axes (B x L) of the inducing spectra."""
+        variances, scores = np.linalg.eigh(self._products[self.inducing])
+        variances = variances[::-1].clip(TINY)
+        count = max(self.damped_counts(variances))
+        return variances, self.values[self.inducing].T @ scores[:, ::-1][:, :count] / np.sqrt(
+            variances[:count]
+        )
+
+    def damped_counts(self, variances: np.ndarray) -> list[int]:
+        """Return those of ``DAMPED_COMPONENTS`` that leave most of the components as they are."""
+        rank = (variances > 1e-12 * variances[0]).sum()
+        return [
+            count
+            for count in DAMPED_COMPONENTS
+            if count <= min((len(variances) + 1) / 3, rank - 1) or not count
+        ]
+
+    def all_processes(self) -> Iterator[_Process]:
+        """Yield the process of each kernel. Damping changes a linear one little, so that is tried once."""
+        variances, axes = self.components
+        for count in self.damped_counts(variances):
+            damping = np.zeros(axes.shape[1])
+            damping[:count] = 1 - variances[count] / variances[:count]
+            for lengthscale in LENGTHSCALES:
+                if lengthscale < LINEAR or not count:
+                    yield self.process(lengthscale, damping, self.values @ axes)
+
+    def process(self, lengthscale: float, damping: np.ndarray, scores: np.ndarray) -> _Process:
+        """Cross-validate one kernel. ``damping`` is L, and ``scores`` N x L."""
+        training = self.training
+        exponent = Kernel(damping, 1.0).exponent(self.distances, scores, scores[self.inducing])
+        kernel = Kernel(damping, float(lengthscale**2 * -2 * exponent.mean() + 1e-200))
+        values = np.expm1(exponent / kernel.squared_lengthscale)
+        features, to_features = _orthogonal_features(values, self.inducing, training)
+        spreads = np.sqrt(squared_lengths(features.T))
+        path = RidgePath(features / spreads, spreads, RIDGES * (spreads @ spreads + 1e-200), training.weights)
+        held_out = path.leave_out(training.groups).weights
+        losses = with_evidence(training, training.losses(held_out), path.evidence_losses())
+        by_ridge = ensemble_weights(losses, 8.0)
+        mixing = for_all_weights(by_ridge, training.weights.shape[1])[:, None]
+        coefficients = to_features @ (mixing * path.coefficients).sum(0)
+        offset = training.weights.mean(0) - values[: len(training)].mean(0) @ coefficients
+        fitted = GaussianProcess(kernel, coefficients, offset, np.ones_like(offset))
+        loss = np.exp((by_ridge * np.log(losses)).sum(0))
+        return _Process(self, fitted, (mixing * held_out).sum(0), loss, lengthscale == LINEAR)
+
+
+def _spread_over(count: int, most: int) -> np.ndarray:
+    """Return up to ``most`` evenly spaced positions among that many."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _orthogonal_features(
+    kernel: np.ndarray, inducing: np.ndarray, training: Training
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labelled rows' centred, orthogonal features (N x K), and the Z x K map from ``kernel``.
+
+    Their inner products are the centred kernel: exactly if all rows are inducing, else by Nystrom's method.
+    Features in which unlabelled replicates differ are damped.
+    """
+    block = kernel[inducing] - kernel[inducing].mean(0)
+    variances, axes = _principal(block - block.mean(1, keepdims=True))
+    axes = axes - axes.mean(0)
+    to_features = axes / np.sqrt(variances)
+    labelled, replicates = np.split(kernel, [len(training)])
+    if len(inducing) == len(kernel) == len(labelled):
+        return axes * np.sqrt(variances), to_features
+    if len(replicates):
+        damped, damping = replicate_damping(training.unlabelled.differences(replicates @ to_features))
+        to_features = to_features + to_features @ damped.T * (damping - 1) @ damped
+    features = (labelled - labelled.mean(0)) @ to_features
+    rotation = _principal(features.T @ features)[1]
+    return features @ rotation, to_features @ rotation
+
+
+def _principal(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues that are more than rounding, and their vectors."""
+    variances, axes = np.linalg.eigh(scatter)
+    in_use = variances > 1e-13 * variances[-1] + TINY
+    return variances[in_use], axes[:, in_use]
+
+
+def _batch(training: Training) -> Batch:
+    return Batch(np.vstack([training.spectra, training.unlabelled.spectra]))
+
+
+def _preprocessings(training: Training, batch: Batch) -> Iterator[Preprocessing]:
+    """Yield each filter as it is, at unit length, weighted by its residuals, and on each of the ranges."""
+    count = training.spectra.shape[1]
+    even = np.ones(count)
+    for whitening in whitenings_for(training):
+        yield Preprocessing(whitening, 0, even, normalised=False)
+        if NORMALISED:
+            yield Preprocessing(whitening, 0, even, normalised=True)
+        if count < FEWEST_CHANNELS or not training.coloured:
+            continue
+        if BY_RESIDUALS:
+            residuals = linear_residuals(batch.filtered(whitening)[: len(training)], training.weights)[0]
+            power = gaussian_filter1d(np.square(residuals).mean(0), max(1, LEVEL_SMOOTHING * count))
+            yield Preprocessing(
+                whitening,
+                0,
+                (0.1 + power / (power.mean() * 1e-6 + np.median(power) + TINY)) ** -0.5,
+                normalised=False,
+            )
+        for start, stop in RANGES:
+            first = int(start * count)
+            yield Preprocessing(whitening, first, even[first : int(stop * count)], normalised=False)
+
+
+def fit_regression(training: Training) -> FittedRegression:
+    """Return the average of the best processes."""
+    batch = _batch(training)
+    preprocessings = list(_preprocessings(training, batch))
+    trial = training
+    trial_batch = batch
+    if len(training) > TRIAL_ROWS:
+        trial = training.rows(np.isin(np.arange(len(training)), _spread_over(len(training), TRIAL_ROWS)))
+        trial_batch = _batch(trial)
+    trials = [
+        _Preprocessed.of(trial, trial_batch, own).process(
+            LENGTHSCALES[1], np.zeros(0), trial_batch.values[:, :0]
+        )
+        for own in preprocessings
+    ]
+    finalists = _weightiest(ensemble_weights(np.array([own.losses for own in trials])), FINALISTS)
+    processes = [
+        own for k in finalists for own in _Preprocessed.of(training, batch, preprocessings[k]).all_processes()
+    ]
+
+    losses = np.array([own.losses for own in processes])
+    is_linear = np.array([own.is_linear for own in processes])
+    gain = np.exp(np.log(losses[~is_linear].min(0) / losses[is_linear].min(0)).mean())
+    kept = _weightiest(ensemble_weights(losses), MOST_PROCESSES)
+    weights = for_all_weights(ensemble_weights(losses[kept]), training.weights.shape[1])
+    groups: dict[_Preprocessed, list[GaussianProcess]] = {}
+    for k, own in zip(kept, weights, strict=True):
+        groups.setdefault(processes[k].spectra, []).append(replace(processes[k].fitted, ensemble_weights=own))
+    regression = Regression(
+        inducing=batch.values[processes[0].spectra.inducing],
+        groups=[
+            Processes(spectra.preprocessing, spectra.components[1], own) for spectra, own in groups.items()
+        ],
+        ensemble_weights=np.ones(weights.shape[1]),
+    )
+    return FittedRegression(regression, np.array([processes[k].held_out for k in kept]), float(gain))
+
+
+def _weightiest(weights: np.ndarray, count: int) -> np.ndarray:
+    """Return the rising positions of that many of E x T ensemble weights, the largest for any target."""
+    return np.sort(np.argsort(-weights.max(1), kind="stable")[:count])
