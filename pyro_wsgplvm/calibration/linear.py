@@ -21,7 +21,6 @@ from pyro_wsgplvm.predict.noise import Subspace, Whitening, squared_lengths
 from pyro_wsgplvm.predict.solver import Solver
 
 CAUTIOUS_STEPS = 3  # to a ridge thirty times larger, which magnifies a shift in the spectra less
-NOISE_FLOOR = True  # whether a loss is at least what the channels' own noise would cause
 
 
 class Candidate(NamedTuple):
@@ -75,7 +74,7 @@ class MappedSpectra:
         With about as many rows as channels, the held-out errors all rest on one direction of the spectra,
         and may be small together by chance. With low leverages they cannot be, and the noise was overrated.
         """
-        ratios = NOISE_FLOOR * self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses
+        ratios = self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses
         return np.clip(ratios, 1, self.held_out.variance_ratio.mean(1, keepdims=True).clip(1))
 
     @cached_property

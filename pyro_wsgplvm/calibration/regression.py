@@ -31,8 +31,6 @@ LENGTHSCALES = (3.0, 15.0, LINEAR)  # in root mean square distances between the 
 DAMPED_COMPONENTS = (0, 4, 12)  # numbers of leading principal components, scaled down to the next one's size
 RIDGES = 10.0 ** np.arange(0, -10.1, -1)  # over the trace of the kernel matrix
 RANGES = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0))  # parts of the axis that are tried by themselves
-BY_RESIDUALS = True  # whether channels are also tried with weights that fall with their residuals
-NORMALISED = True  # whether spectra are also tried at unit length
 FINALISTS = 5  # preprocessings that get all the kernels
 MOST_PROCESSES = 12  # that are kept, each of which costs time in every prediction
 TRIAL_ROWS = 200  # on which all preprocessings are tried
@@ -176,22 +174,22 @@ def _preprocessings(training: Training, batch: Batch) -> Iterator[Preprocessing]
     even = np.ones(count)
     for whitening in whitenings_for(training):
         yield Preprocessing(whitening, 0, even, normalised=False)
-        if NORMALISED:
-            yield Preprocessing(whitening, 0, even, normalised=True)
+        yield Preprocessing(whitening, 0, even, normalised=True)
         if count < FEWEST_CHANNELS or not training.coloured:
             continue
-        if BY_RESIDUALS:
-            residuals = linear_residuals(batch.filtered(whitening)[: len(training)], training.weights)[0]
-            power = gaussian_filter1d(np.square(residuals).mean(0), max(1, LEVEL_SMOOTHING * count))
-            yield Preprocessing(
-                whitening,
-                0,
-                (0.1 + power / (power.mean() * 1e-6 + np.median(power) + TINY)) ** -0.5,
-                normalised=False,
-            )
+        weights = _residual_weights(batch.filtered(whitening)[: len(training)], training.weights)
+        yield Preprocessing(whitening, 0, weights, normalised=False)
         for start, stop in RANGES:
             first = int(start * count)
             yield Preprocessing(whitening, first, even[first : int(stop * count)], normalised=False)
+
+
+def _residual_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a weight for each channel (M), which falls with what a linear fit leaves there."""
+    power = np.square(linear_residuals(spectra, weights)[0]).mean(0)
+    power = gaussian_filter1d(power, max(1, LEVEL_SMOOTHING * len(power)))
+    typical = np.median(power) + 1e-6 * power.mean() + TINY
+    return (0.1 + power / typical) ** -0.5
 
 
 def fit_regression(training: Training) -> FittedRegression:

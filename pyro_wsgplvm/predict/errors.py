@@ -86,14 +86,15 @@ class AsLikelihood:
 
 @dataclass(frozen=True)
 class SlopeError:
-    """The doubt about an adapted model's slope, by which errors grow away from the standards' mean."""
+    """The doubt about an adapted model's slopes, by which its errors grow away from the standards."""
 
-    centre: np.ndarray  # T
-    mean_square: np.ndarray  # T, of the slope's departure from 1
+    centres: np.ndarray  # T x T: for each target, the mean composition of the standards that had its value
+    moments: np.ndarray  # T x T x T: for each target, E[b b^T] of its error's slopes b on the composition
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """Return what it adds to the variance of n x T estimates."""
-        return self.mean_square * np.square(weights - self.centre)
+        offsets = weights[:, None] - self.centres
+        return np.einsum("ntj,tjk,ntk->nt", offsets, self.moments, offsets)
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,17 @@ class Case:
             self, spectra=self.spectra[rows], values=self.values[rows], groups=None, published=None
         )
 
+    def spoiled(self):
+        """Return the case with two random rows' values swapped, and with one spectrum replaced by noise."""
+        rng = np.random.default_rng(0)
+        first = rng.integers(len(self.values))
+        second = rng.choice(np.flatnonzero(self.replicates != self.replicates[first]))
+        swapped = self.values.copy()
+        swapped[[first, second]] = swapped[[second, first]]
+        junk = self.spectra.copy()
+        junk[first] = junk.mean() + junk.std() * rng.standard_normal(junk.shape[1])
+        return {"swap": replace(self, values=swapped), "junk": replace(self, spectra=junk)}
+
     def fit(self, kind=ws.WSGPLVMRegressor):
         """The default estimator."""
         with warnings.catch_warnings():

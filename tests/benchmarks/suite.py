@@ -7,7 +7,6 @@ so an interrupted run goes on where it stopped.
 """
 
 import warnings
-from dataclasses import replace
 
 import cases
 import numpy as np
@@ -52,16 +51,8 @@ def few_labels(case, seed):
 
 def bad_rows(case):
     """The error over the clean fit's, after swapping two random rows' labels or spoiling one spectrum."""
-    rng = np.random.default_rng(0)
-    first = rng.integers(len(case.values))
-    second = rng.choice(np.flatnonzero(case.replicates != case.replicates[first]))
-    swapped = case.values.copy()
-    swapped[[first, second]] = swapped[[second, first]]
-    junk = case.spectra.copy()
-    junk[first] = junk.mean() + junk.std() * rng.standard_normal(junk.shape[1])
     clean, after_swap, after_junk = (
-        case.error(own.fit().predict(case.new_spectra))
-        for own in (case, replace(case, values=swapped), replace(case, spectra=junk))
+        case.error(own.fit().predict(case.new_spectra)) for own in (case, *case.spoiled().values())
     )
     return {"kind": "all", "swap ratio": after_swap / clean, "junk ratio": after_junk / clean}
 

@@ -24,7 +24,7 @@ from pyro_wsgplvm.predict.results import Known
 
 WEIGHT_SAMPLES = 5  # standards at which their errors count as much for the ensemble weights as the old ones
 VARIANCE_SAMPLES = 2  # the old error model counts as this many standards
-SLOPE_SPREAD = 0.2  # how far from 1 the slope of predicted on true values may be, before the standards tell
+SLOPE_SPREAD = 0.5  # the part of a shift by which it may change across a component's calibrated range
 
 
 def adapted_mixtures(
@@ -37,7 +37,7 @@ def adapted_mixtures(
         groups = np.where(unlabelled, len(spectra) + np.arange(len(spectra)), replicate_groups(known.weights))
     standards = Standards.of(predictor, spectra, known, groups, predictor.filler)
     truth = standards.known.weights[:, : len(errors.support)]
-    unadapted = np.square(predictor.predict(standards.measured, standards.spectra_alone).std).mean(0)
+    unadapted = predictor.predict(standards.measured, standards.spectra_alone)
 
     with single_threaded():
         old = predictor.ensemble
@@ -56,7 +56,10 @@ def adapted_mixtures(
     ensemble, held_out = _reweighed(moved, held_out, misled, errors, truth, samples)
 
     average = ensemble.average(held_out)
-    errors = _recalibrated(errors, average, truth, np.where(samples > 0, expected, unadapted), samples)
+    expected = np.where(samples > 0, expected, np.square(unadapted.std).mean(0))
+    errors = _recalibrated(errors, average, truth, expected, samples)
+    if samples.any():
+        errors = replace(errors, slope=_slope_error(errors, average, truth, unadapted.weights))
     return replace(
         predictor,
         response=mean_response(ensemble.everyone)[: len(errors.support)],
@@ -178,7 +181,6 @@ def _recalibrated(
     if errors.support.sums_to_one:  # parts without reference values make up for the others, if there are any
         making_up = (samples == 0) | samples.all()
         bias -= making_up * bias.sum() / making_up.sum()
-    slope = _slope_error(misses, truth, variance, samples) if samples.any() else errors.slope
     variance = np.where(samples > 0, variance + noise, expected)
 
     factor = np.maximum(variance / (np.square(errors.size.std(held_out)).mean(0) + TINY), 1)
@@ -192,18 +194,32 @@ def _recalibrated(
         size=errors.size.scaled(factor),
         width=width,
         bias=bias,
-        slope=slope,
         calibrated=errors.calibrated.including(truth),
         sharing=replace(errors.sharing, near=near),
     )
 
 
 def _slope_error(
-    misses: np.ma.MaskedArray, truth: np.ndarray, variance: np.ndarray, samples: np.ndarray
+    errors: WeightErrors, held_out: Average, truth: np.ndarray, unadapted: np.ndarray
 ) -> SlopeError:
-    """Regress the n x T misses on the true values, under a normal prior. ``variance`` (T) is the misses'."""
-    values = np.ma.masked_invalid(truth)
-    spread = values.var(0).filled(0) * samples
-    precision = SLOPE_SPREAD**-2 + spread / variance
-    slope = (values.anom(0) * misses.anom(0)).mean(0).filled(0) * samples / variance / precision
-    return SlopeError(values.mean(0).filled(0), np.where(samples > 0, slope**2 + 1 / precision, 0))
+    """Regress each target's cross-validated errors on the standards' compositions, under a normal prior.
+
+    A shift may depend on any component, and the more so the further it moved the ``unadapted`` estimates.
+    Those and the ``truth`` are n x T.
+    """
+    size = truth.shape[1]
+    estimates = held_out.weights[:, :size] - errors.bias
+    compositions = np.where(np.isnan(truth), estimates, truth)
+    variance = errors.size.variance(held_out).mean(0)
+    centres = np.zeros((size, size))
+    moments = np.zeros((size, size, size))
+    for target in np.flatnonzero(~np.isnan(truth).all(0)):
+        rows = ~np.isnan(truth[:, target])
+        centres[target] = compositions[rows].mean(0)
+        design = compositions[rows] - centres[target]
+        shift = np.square(unadapted - truth)[rows, target].mean() + TINY
+        prior_precision = np.diag(np.square(errors.calibrated.unit[:size] / SLOPE_SPREAD) / shift)
+        covariance = np.linalg.inv(prior_precision + design.T @ design / variance[target])
+        slopes = covariance @ design.T @ (estimates - truth)[rows, target] / variance[target]
+        moments[target] = covariance + np.outer(slopes, slopes)
+    return SlopeError(centres, moments)

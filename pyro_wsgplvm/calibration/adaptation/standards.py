@@ -91,12 +91,11 @@ def checked_values(
         rows = np.flatnonzero(~np.isnan(values[:, column] + predicted[:, column]))
         low = calibrated.low[column]
         high = calibrated.high[column]
+        if len(rows):
+            _check_units(name, values[rows, column], predicted[rows, column], low, high)
         odd = _odd(values[rows, column] - predicted[rows, column], calibrated.std[column], high - low)
         suspects += [f"{samples[row]} ({name} = {values[row, column]:g})" for row in rows[odd]]
         values[rows[odd], column] = np.nan
-        rows = rows[~odd]
-        if len(rows):
-            _check_units(name, values[rows, column], predicted[rows, column], low, high)
     if suspects:
         warnings.warn(
             "The other standards contradict these reference values, which were left out: "
@@ -120,7 +119,7 @@ def _check_units(name: Any, values: np.ndarray, predicted: np.ndarray, low: floa
     misses = values - predicted
     for factor in UNIT_FACTORS:
         converted = factor * values - predicted
-        is_closer = np.abs(converted).mean() < np.abs(misses).mean() / 2
+        is_closer = np.median(np.abs(converted)) < np.median(np.abs(misses)) / 2
         if is_closer and converted.std() < misses.std() / 2:
             raise ValueError(
                 f"The values of {name} run from {values.min():.3g} to {values.max():.3g}, but {factor:g} "
