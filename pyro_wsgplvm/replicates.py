@@ -58,7 +58,6 @@ class UnlabelledReplicates(NamedTuple):
     positions: np.ndarray  # R, of the rows that are used
     spectra: np.ndarray  # R x M, with each gap filled from the other scans
     groups: np.ndarray  # R
-    ignored: np.ndarray  # the positions of the other rows without a value
 
     def differences(self, features: np.ndarray) -> np.ndarray:
         """Return how the R x K features of each row differ from the mean of its sample's."""
@@ -81,11 +80,14 @@ def unlabelled_replicates(
     kept = np.flatnonzero(usable)[np.argsort(groups[used[usable]], kind="stable")][:MOST_UNLABELLED]
     kept = np.sort(kept[_has_company(groups[used[kept]])])
     if len(kept) and not _are_samples(weights, groups):
+        warnings.warn(
+            f"{len(kept)} rows without reference values share their groups, but were not used as replicates: "
+            "the labelled rows of a group differ in their values, so a group is no single sample.",
+            stacklevel=2,
+        )
         kept = kept[:0]
     positions = used[kept]
-    return UnlabelledReplicates(
-        positions, scans[kept], groups[positions], np.setdiff1d(candidates, positions)
-    )
+    return UnlabelledReplicates(positions, scans[kept], groups[positions])
 
 
 def _has_company(groups: np.ndarray) -> np.ndarray:

@@ -52,6 +52,7 @@ def calibrate_classes(screened: Screened, models: list[FittedModel]) -> Calibrat
         influence=training.emphasis,
         q=held_out.q,
         t2=held_out.t2,
+        unlabelled=training.unlabelled.positions,
     )
     return Calibration(predictor, [models[k] for k in order], table)
 

@@ -40,9 +40,8 @@ MOST_INDUCING = 600  # spectra; with more rows the process is sparse, so its cos
 class FittedRegression(NamedTuple):
     """The member, which has no ensemble weight yet, and what cross-validation found."""
 
-    regression: Regression
+    member: Regression
     held_out: np.ndarray  # E x N x C
-    curvature_gain: float  # the least loss of a curved process over that of a linear one
 
 
 class _Process(NamedTuple):
@@ -52,7 +51,6 @@ class _Process(NamedTuple):
     fitted: GaussianProcess
     held_out: np.ndarray  # N x C
     losses: np.ndarray  # T
-    is_linear: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +124,7 @@ class _Preprocessed:
         offset = training.weights.mean(0) - values[: len(training)].mean(0) @ coefficients
         fitted = GaussianProcess(kernel, coefficients, offset, np.ones_like(offset))
         loss = np.exp((by_ridge * np.log(losses)).sum(0))
-        return _Process(self, fitted, (mixing * held_out).sum(0), loss, lengthscale == LINEAR)
+        return _Process(self, fitted, (mixing * held_out).sum(0), loss)
 
 
 def _spread_over(count: int, most: int) -> np.ndarray:
@@ -213,8 +211,6 @@ def fit_regression(training: Training) -> FittedRegression:
     ]
 
     losses = np.array([own.losses for own in processes])
-    is_linear = np.array([own.is_linear for own in processes])
-    gain = np.exp(np.log(losses[~is_linear].min(0) / losses[is_linear].min(0)).mean())
     kept = _weightiest(ensemble_weights(losses), MOST_PROCESSES)
     weights = for_all_weights(ensemble_weights(losses[kept]), training.weights.shape[1])
     groups: dict[_Preprocessed, list[GaussianProcess]] = {}
@@ -227,7 +223,7 @@ def fit_regression(training: Training) -> FittedRegression:
         ],
         ensemble_weights=np.ones(weights.shape[1]),
     )
-    return FittedRegression(regression, np.array([processes[k].held_out for k in kept]), float(gain))
+    return FittedRegression(regression, np.array([processes[k].held_out for k in kept]))
 
 
 def _weightiest(weights: np.ndarray, count: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a calibration returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ class CrossValidation:
     influence: np.ndarray  # N: 0 if the row was left out, else how much its error counted in the choices
     q: np.ndarray  # N, NaN if it is not known
     t2: np.ndarray  # N, likewise
+    # The positions of the rows without values that served as replicates.
+    unlabelled: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     def table(
         self, components: list[Any], possible: np.ndarray, samples: list[Any] | None = None

@@ -66,6 +66,12 @@ class FittedEstimator:
         return list(self.state_.condition_names)
 
     @property
+    def unlabelled_replicates_(self) -> np.ndarray:
+        """The positions in X of the rows without values that served as replicates. Any others were ignored."""
+        found = self.state_.targets.cross_validation
+        return np.zeros(0, dtype=int) if found is None else found.unlabelled.copy()
+
+    @property
     def posteriors_(self) -> list["Posterior"]:
         """The fitted Pyro models, in the order of ``members_``. ``model.names.samples`` has their rows.
 

@@ -126,6 +126,12 @@ class Posterior:
         return found.table(names.components, predictor.errors.support.nearest(found.predicted), names.samples)
 
     @property
+    def unlabelled_replicates(self) -> np.ndarray:
+        """The positions of the unknown rows whose differences within a group informed the calibration."""
+        found = self.state.cross_validation
+        return np.zeros(0, dtype=int) if found is None else found.unlabelled.copy()
+
+    @property
     def weights(self) -> np.ndarray:
         """N x C means, or class probabilities. Known entries are as given."""
         return _array(self.state.moments.weight_mean)

@@ -10,6 +10,7 @@ import hashlib
 import warnings
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import cases
@@ -18,7 +19,16 @@ import numpy as np
 import pandas as pd
 import reporting
 
-from pyro_wsgplvm.calibration import errors, latent_models, linear, pipeline, regression, screening, weighting
+from pyro_wsgplvm.calibration import (
+    errors,
+    latent_models,
+    linear,
+    mixtures,
+    pipeline,
+    regression,
+    screening,
+    weighting,
+)
 from pyro_wsgplvm.calibration import whitenings as filters
 from pyro_wsgplvm.estimators import candidates
 
@@ -56,11 +66,15 @@ def without_regression(calibrate):
     return lambda *given, **options: calibrate(*given, **options | {"regression": False})
 
 
+def always_with_latents(own, sizes, choose=candidates.choose_specs):
+    return choose(SimpleNamespace(sound=own.sound, latents_may_pay=True), sizes)
+
+
 RULES = {
     "GP regression": setting(pipeline.Pipeline, "calibrate", without_regression(pipeline.Pipeline.calibrate)),
-    "model with latents": setting(pipeline, "LATENTS_PAY_BELOW", 0),
-    "latents only where spectra bend": setting(pipeline, "LATENTS_PAY_BELOW", np.inf),
-    "plain model if noise limits": setting(pipeline.Pipeline, "is_noise_limited", False),
+    "model with latents": setting(candidates, "MIXTURE_SPECS", ()),
+    "latents only where signals vary": setting(candidates, "choose_specs", always_with_latents),
+    "plain model if noise limits": setting(pipeline.Pipeline, "_is_noise_limited", False),
     "derivatives": setting(filters, "DERIVATIVES", filters.DERIVATIVES[:1]),
     "sharp second derivative": setting(filters, "DERIVATIVES", filters.DERIVATIVES[:-1]),
     "noise level of each channel": setting(
@@ -77,14 +91,14 @@ RULES = {
     "damped components": setting(regression, "DAMPED_COMPONENTS", (0,)),
     "evidence in the losses": setting(weighting, "EVIDENCE_PART", 0),
     "losses pooled over targets": setting(weighting, "POOLED_PART", 0),
-    "discount by Q": setting(pipeline, "WEIGHTING", replace(weighting.WEIGHTING, q_power=0.0)),
+    "discount by Q": setting(mixtures, "WEIGHTING", replace(weighting.WEIGHTING, q_power=0.0)),
     "correction for the choices": setting(pipeline, "OPTIMISM_SAMPLES", 0),
     "variance grows with Q": error_model_without("q"),
     "variance grows with disagreement": error_model_without("disagreement"),
     "heavy tails in its fit": setting(errors, "TAIL_FREEDOM", 1000),
     "errors' own quantile": setting(errors, "QUANTILE_GROUPS", np.inf),
     "wider outside the range": range_without_widening(),
-    "wider past the limit of Q": setting(pipeline, "BEYOND_Q_LIMIT", 0),
+    "wider past the limit of Q": setting(mixtures, "BEYOND_Q_LIMIT", 0),
 }
 # These are also tried on training rows that were spoiled.
 SCREENING_RULES = {

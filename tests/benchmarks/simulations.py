@@ -52,6 +52,16 @@ def interferent(rng, rows):
     return _with_noise(rng, amounts @ _signals(rng, 4) + baseline, 0.005), amounts[:, :2]
 
 
+def shifting(rng, rows):
+    """Bands that move and widen with two conditions that nobody logged, as the WS-GPLVM assumes."""
+    fractions = rng.dirichlet(np.ones(3), rows)
+    centres = rng.uniform(0.1, 0.9, (3, 3, 1))
+    shifts, widths = rng.standard_normal((2, rows, 1, 1, 1))
+    offsets = AXIS - centres - 0.015 * shifts * rng.standard_normal(centres.shape)
+    bands = np.exp(-0.5 * (offsets / (rng.uniform(0.03, 0.1, centres.shape) * np.exp(0.1 * widths))) ** 2)
+    return _with_noise(rng, np.einsum("nc,ncbm->nm", fractions, bands), 0.005), fractions
+
+
 def varied(rng, rows):
     """Like a soil library: twenty constituents in six kinds of sample, scatter, and a curved response."""
     kinds = rng.standard_normal((6, 20))[rng.integers(6, size=rows)]
@@ -62,7 +72,8 @@ def varied(rng, rows):
 
 
 FAMILIES = {
-    family.__name__: family for family in (linear, two_decades, shot_noise, saturation, interferent, varied)
+    family.__name__: family
+    for family in (linear, two_decades, shot_noise, saturation, interferent, shifting, varied)
 }
 
 

@@ -60,4 +60,5 @@ def cross_validation(record: Tree | None) -> Tree | None:
         return None
     unknown = np.full(len(record["positions"]), np.nan)
     groups = replicate_groups(np.asarray(record["labels"]))
-    return record | {"class": "cross-validation", "groups": groups, "q": unknown, "t2": unknown}
+    added = {"groups": groups, "q": unknown, "t2": unknown, "unlabelled": groups[:0]}
+    return record | {"class": "cross-validation"} | added
