@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from pyro_wsgplvm.predict.outliers import CalibratedRange, with_differences, with_sums
 
-CONFIDENCE = 0.99  # of each limit; three limits and real tails make about 5% together
+CONFIDENCE = 0.995  # of each limit; three limits and real tails flag a few per cent together
 LEAST_PASSING = 0.95  # of the held-out rows, whatever their distribution
 MOST_HEADROOM = 2.0  # above the largest of many held-out values
 Q_POWER = 0.0  # of the Box-Cox transform: misfits are about log-normal

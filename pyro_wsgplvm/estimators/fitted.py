@@ -67,7 +67,7 @@ class FittedEstimator:
 
     @property
     def unlabelled_replicates_(self) -> np.ndarray:
-        """The positions in X of the rows without values that served as replicates. Any others were ignored."""
+        """The positions in X of the rows without values that served as replicates. Others were ignored."""
         found = self.state_.targets.cross_validation
         return np.zeros(0, dtype=int) if found is None else found.unlabelled.copy()
 

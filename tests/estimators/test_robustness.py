@@ -58,9 +58,13 @@ def test_noisy_channels_are_learned():
 
 
 def test_a_wandering_baseline_is_learned_unless_the_channels_are_unordered():
-    spectra = R @ PURE + noise(2, 0.02).cumsum(1) + noise(3, 0.002)
-    coloured, white = (linear(spectra[:14], R[:14], smooth=smooth) for smooth in (True, False))
-    assert rmse(coloured.predict(spectra[NEW]), R[NEW]) < 0.8 * rmse(white.predict(spectra[NEW]), R[NEW])
+    errors = []
+    for seed in range(2, 12, 2):
+        spectra = R @ PURE + noise(seed, 0.02).cumsum(1) + noise(seed + 1, 0.002)
+        coloured, white = (linear(spectra[:14], R[:14], smooth=smooth) for smooth in (True, False))
+        errors.append([rmse(own.predict(spectra[NEW]), R[NEW]) for own in (coloured, white)])
+    coloured_error, white_error = np.linalg.norm(errors, axis=0)
+    assert coloured_error < 0.8 * white_error
     assert coloured.members_["smooth"].all() and not white.members_["smooth"].any()
 
 
@@ -185,3 +189,70 @@ def test_a_library_of_pure_spectra_unmixes_a_scene_of_any_brightness(copies, tmp
     assert_array_equal(
         ws.load(tmp_path / "library").predict_interval(scene), estimator.predict_interval(scene)
     )
+
+
+class TestStandards:
+    VALUES = 10 + 5 * R[:, :1]
+    SHIFTED = 1.05 * X + 0.1 * np.sin(5 * AXIS)
+
+    @pytest.fixture(scope="class")
+    def amounts(self):
+        return linear(X[TRAIN], self.VALUES[TRAIN])
+
+    def test_a_typo_is_named_and_not_learned(self, amounts):
+        typo = self.VALUES[30:38].copy()
+        typo[2] *= 10
+        with pytest.warns(ws.SuspectRowsWarning, match=r"left out: 2 \(0 = "):
+            moved = amounts.adapt(self.SHIFTED[30:38], typo)
+        typo[2] = np.nan
+        assert_array_equal(moved.predict(X), amounts.adapt(self.SHIFTED[30:38], typo).predict(X))
+
+    @pytest.mark.parametrize("factor", [0.01, 10, 1000])
+    def test_other_units_are_refused(self, amounts, factor):
+        with pytest.raises(ValueError, match=f"{1 / factor:g} times those match the spectra"):
+            amounts.adapt(self.SHIFTED[30:36], factor * self.VALUES[30:36])
+
+    def test_values_that_all_lie_outside_the_range_are_doubted(self, amounts):
+        with pytest.warns(UserWarning, match="outside the calibrated range"):
+            amounts.adapt(self.SHIFTED[30:36], self.VALUES[30:36] + 20)
+
+    def test_empty_spectra_are_refused(self, amounts):
+        with pytest.raises(ValueError, match="Every spectrum given to adapt is empty"):
+            amounts.adapt(np.nan * X[:5], self.VALUES[:5])
+
+    def test_standards_that_are_alike_leave_doubt_about_the_slope(self, amounts):
+        weaker = 0.8 * X
+        alike = 30 + np.argsort(np.abs(R[NEW, 0] - 0.7))[:5]
+        moved = amounts.adapt(weaker[alike], self.VALUES[alike])
+        assert covers(moved, weaker[NEW], self.VALUES[NEW]) > 0.85
+        std = moved.predict(weaker, return_std=True)[1]
+        assert std[R[:, 0] < 0.1].mean() > 1.5 * std[alike].mean()
+
+
+def test_the_regression_fades_under_a_shift_and_stays_faded_after_adapting():
+    rng = np.random.default_rng(0)
+    spectra = X + rng.standard_normal((len(X), 1)) * PURE[0] ** 2 * 0.01 + noise(5, 0.002).cumsum(1)
+    shifted = spectra + 0.3 * np.sin(5 * AXIS)
+    fitted = ws.WSGPLVMRegressor(random_state=0).fit(spectra[TRAIN], R[TRAIN])
+    moved = fitted.adapt(shifted[30:35], R[30:35])
+    before, after = (own.members_.set_index("kind")["share"]["GP regression"] for own in (fitted, moved))
+    assert after < 0.2 * before
+    assert rmse(moved.predict(shifted[35:]), R[35:]) < 2 * rmse(fitted.predict(spectra[35:]), R[35:])
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_classifier_adapts_to_a_shift(labelled, tmp_path):
+    classes = np.arange(len(X)) % 3
+    spectra = 0.05 * PURE[classes] + PURE.sum(0) + noise(4)
+    shifted = spectra + 0.3 * np.sin(5 * AXIS) + 0.2 * PURE[0]
+    fitted = ws.WSGPLVMClassifier(latent_dims=[0], random_state=0).fit(spectra[TRAIN], classes[TRAIN])
+    moved = fitted.adapt(shifted[30:36], classes[30:36] if labelled else None)
+    assert fitted.diagnose(shifted[36:])["outlier"].all()
+    assert moved.diagnose(shifted[36:])["outlier"].mean() < 0.1
+    if labelled:
+        assert fitted.score(shifted[36:], classes[36:]) < 0.5
+        assert moved.score(shifted[36:], classes[36:]) > 0.95
+    moved.save(tmp_path / "moved")
+    assert_array_equal(ws.load(tmp_path / "moved").predict_proba(shifted), moved.predict_proba(shifted))
+    with pytest.raises(ValueError, match="has the class 7"):
+        fitted.adapt(shifted[:2], [0, 7])

@@ -24,7 +24,7 @@ from pyro_wsgplvm.predict.results import Known
 
 WEIGHT_SAMPLES = 5  # standards at which their errors count as much for the ensemble weights as the old ones
 VARIANCE_SAMPLES = 2  # the old error model counts as this many standards
-SLOPE_SPREAD = 0.5  # the part of a shift by which it may change across a component's calibrated range
+SLOPE_SPREAD = 0.5  # the part of a shift by which it may change across another component's range
 
 
 def adapted_mixtures(
@@ -218,7 +218,9 @@ def _slope_error(
         centres[target] = compositions[rows].mean(0)
         design = compositions[rows] - centres[target]
         shift = np.square(unadapted - truth)[rows, target].mean() + TINY
-        prior_precision = np.diag(np.square(errors.calibrated.unit[:size] / SLOPE_SPREAD) / shift)
+        # Across the target's own range it may change by all of itself, as it does if the gain has changed.
+        spreads = np.where(np.arange(size) == target, 1, SLOPE_SPREAD) / errors.calibrated.unit[:size]
+        prior_precision = np.diag(1 / (spreads**2 * shift))
         covariance = np.linalg.inv(prior_precision + design.T @ design / variance[target])
         slopes = covariance @ design.T @ (estimates - truth)[rows, target] / variance[target]
         moments[target] = covariance + np.outer(slopes, slopes)

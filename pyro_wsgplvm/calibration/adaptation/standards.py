@@ -116,16 +116,15 @@ def _odd(misses: np.ndarray, usual_error: float, span: float) -> np.ndarray:
 
 def _check_units(name: Any, values: np.ndarray, predicted: np.ndarray, low: float, high: float) -> None:
     """Refuse values that follow the predictions far better in another unit, and doubt any others far off."""
-    misses = values - predicted
-    for factor in UNIT_FACTORS:
-        converted = factor * values - predicted
-        is_closer = np.median(np.abs(converted)) < np.median(np.abs(misses)) / 2
-        if is_closer and converted.std() < misses.std() / 2:
-            raise ValueError(
-                f"The values of {name} run from {values.min():.3g} to {values.max():.3g}, but {factor:g} "
-                f"times those match the spectra. The model was fitted on {low:.3g} to {high:.3g}. "
-                "Use the same units."
-            )
+    misses = np.array([1, *UNIT_FACTORS])[:, None] * values - predicted
+    sizes = np.median(np.abs(misses), 1)
+    best = sizes.argmin()
+    if sizes[best] < sizes[0] / 2 and misses[best].std() < misses[0].std() / 2:
+        raise ValueError(
+            f"The values of {name} run from {values.min():.3g} to {values.max():.3g}, but "
+            f"{UNIT_FACTORS[best - 1]:g} times those match the spectra. The model was fitted on {low:.3g} to "
+            f"{high:.3g}. Use the same units."
+        )
     if ((values < low) | (values > high)).all():
         warnings.warn(
             f"All values of {name} lie outside the calibrated range of {low:.3g} to {high:.3g}. Check their "
