@@ -169,17 +169,16 @@ def _batch(training: Training) -> Batch:
 def _preprocessings(training: Training, batch: Batch) -> Iterator[Preprocessing]:
     """Yield each filter as it is, at unit length, weighted by its residuals, and on each of the ranges."""
     count = training.spectra.shape[1]
-    even = np.ones(count)
     for whitening in whitenings_for(training):
-        yield Preprocessing(whitening, 0, even, normalised=False)
-        yield Preprocessing(whitening, 0, even, normalised=True)
+        yield Preprocessing(whitening)
+        yield Preprocessing(whitening, normalised=True)
         if count < FEWEST_CHANNELS or not training.coloured:
             continue
         weights = _residual_weights(batch.filtered(whitening)[: len(training)], training.weights)
-        yield Preprocessing(whitening, 0, weights, normalised=False)
+        yield Preprocessing(whitening, 0, weights)
         for start, stop in RANGES:
             first = int(start * count)
-            yield Preprocessing(whitening, first, even[first : int(stop * count)], normalised=False)
+            yield Preprocessing(whitening, first, np.ones(int(stop * count) - first))
 
 
 def _residual_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -51,11 +51,6 @@ class Whitening:
         """Map n x M spectra."""
         return self.finish(self.transform(spectra))
 
-    def filter(self, spectra: np.ndarray) -> np.ndarray:
-        """Map n x M spectra, and return them from the cosine basis to the channels."""
-        mapped = self.apply(spectra)
-        return mapped if self.gain is None else fft.idct(mapped, norm="ortho")
-
     def filter_adjoint(self, coefficients: np.ndarray) -> np.ndarray:
         """Turn coefficients on the filtered channels (n x M) into coefficients on the measured ones."""
         return self.adjoint(coefficients if self.gain is None else fft.dct(coefficients, norm="ortho"))
@@ -168,20 +163,21 @@ class Batch:
         if subspace.key not in self._projected:
             if 2 * len(rows) < len(self):
                 return subspace.project(whitening.apply(self.values[rows]))
-            self._projected[subspace.key] = subspace.project(self._mapped(whitening))
+            self._projected[subspace.key] = subspace.project(self.mapped(whitening))
         coordinates, outside = self._projected[subspace.key]
         return (coordinates, outside) if len(rows) == len(self) else (coordinates[rows], outside[rows])
 
     def filtered(self, whitening: Whitening) -> np.ndarray:
-        """Return ``Whitening.filter`` of the spectra. Gaps count as 0."""
+        """Return the mapped spectra, brought back from the cosine basis to the channels."""
         if whitening.key not in self._filtered:
-            mapped = self._mapped(whitening)
+            mapped = self.mapped(whitening)
             self._filtered[whitening.key] = (
                 mapped if whitening.gain is None else fft.idct(mapped, norm="ortho")
             )
         return self._filtered[whitening.key]
 
-    def _mapped(self, whitening: Whitening) -> np.ndarray:
+    def mapped(self, whitening: Whitening) -> np.ndarray:
+        """Return ``Whitening.apply`` of the spectra. Gaps count as 0."""
         if whitening.transform_key not in self._transformed:
             self._transformed[whitening.transform_key] = whitening.transform(self.values)
         return whitening.finish(self._transformed[whitening.transform_key])

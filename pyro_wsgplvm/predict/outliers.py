@@ -1,19 +1,25 @@
 """The range of compositions that a model was calibrated on, and how far a new one lies outside it."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 
+@cache
+def _pairs(count: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(count, 1)
+
+
 def with_differences(targets: np.ndarray) -> np.ndarray:
     """Return n x T targets and each difference of two, which bound mixtures more tightly than a box."""
-    first, second = np.triu_indices(targets.shape[1], 1)
+    first, second = _pairs(targets.shape[1])
     return np.hstack([targets, targets[:, first] - targets[:, second]])
 
 
 def with_sums(sizes: np.ndarray) -> np.ndarray:
     """Return the size of each column of ``with_differences``, from those of the targets (n x T)."""
-    first, second = np.triu_indices(sizes.shape[1], 1)
+    first, second = _pairs(sizes.shape[1])
     return np.hstack([sizes, sizes[:, first] + sizes[:, second]])
 
 

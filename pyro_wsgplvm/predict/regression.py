@@ -16,32 +16,38 @@ from pyro_wsgplvm.predict.noise import Batch, Whitening, squared_distances, squa
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
-    """A filter, then a range of channels with a weight for each, and perhaps normalisation to unit length."""
+    """A filter, then perhaps a weighted range of channels, then perhaps normalisation to unit length."""
 
     whitening: Whitening
-    first: int  # the range's first channel
-    channel_weights: np.ndarray  # B
-    normalised: bool
-
-    @property
-    def channels(self) -> slice:
-        return slice(self.first, self.first + len(self.channel_weights))
+    first: int = 0  # the range's first channel
+    channel_weights: np.ndarray | None = None  # B; None is all channels alike
+    normalised: bool = False
 
     def apply(self, batch: Batch) -> np.ndarray:
         """Return the preprocessed spectra, n x B."""
-        weighted = batch.filtered(self.whitening)[:, self.channels] * self.channel_weights
+        values = self._weighted(batch)
         if self.normalised:
-            weighted /= np.sqrt(squared_lengths(weighted) + TINY)[:, None]
-        return weighted
+            return values / np.sqrt(squared_lengths(values) + TINY)[:, None]
+        return values
+
+    def _weighted(self, batch: Batch) -> np.ndarray:
+        if (
+            self.channel_weights is None
+        ):  # distances are the same in the cosine basis, which spares a transform
+            return batch.mapped(self.whitening)
+        channels = slice(self.first, self.first + len(self.channel_weights))
+        return batch.filtered(self.whitening)[:, channels] * self.channel_weights
 
     def adjoint(self, coefficients: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         """Turn slopes in the preprocessed channels (T x B) into the measured ones', at a spectrum."""
         if self.normalised:
-            weighted = self.whitening.filter(spectrum[None])[0, self.channels] * self.channel_weights
-            length = np.sqrt(weighted @ weighted + TINY)
-            coefficients = (coefficients - np.outer(coefficients @ weighted, weighted) / length**2) / length
-        whole = np.zeros((len(coefficients), len(spectrum)))
-        whole[:, self.channels] = coefficients * self.channel_weights
+            values = self._weighted(Batch(spectrum[None]))[0]
+            length = np.sqrt(values @ values + TINY)
+            coefficients = (coefficients - np.outer(coefficients @ values, values) / length**2) / length
+        if self.channel_weights is None:
+            return self.whitening.adjoint(coefficients)
+        after = len(spectrum) - self.first - len(self.channel_weights)
+        whole = np.pad(coefficients * self.channel_weights, ((0, 0), (self.first, after)))
         return self.whitening.filter_adjoint(whole)
 
 
@@ -115,8 +121,7 @@ class Regression:
         for number, group in enumerate(self.groups):
             centre, inducing = self._preprocessed[number]
             lengths, inducing_scores = self._summaries[number]
-            spectra = group.preprocessing.apply(batch)
-            spectra -= centre
+            spectra = group.preprocessing.apply(batch) - centre
             distances = squared_lengths(spectra)[:, None] + lengths - 2 * (spectra @ inducing.T)
             scores = spectra @ group.axes
             for own in group.processes:

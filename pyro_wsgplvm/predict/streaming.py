@@ -12,7 +12,7 @@ from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_array, refuse_inf
 from pyro_wsgplvm.folds import user_groups
 from pyro_wsgplvm.parallel import as_finished, is_serial, num_workers
 
-CHUNK_ROWS = 2048  # enough to spread the cost of each call, and a few tens of MB of temporaries
+CHUNK_ROWS = 1024  # enough to spread the cost of each call, with temporaries that mostly stay in the cache
 CHUNKS_A_TASK = 8  # a task carries the model to its worker, so it should be worth the trip
 Result = TypeVar("Result")
 

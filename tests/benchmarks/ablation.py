@@ -86,7 +86,9 @@ RULES = {
     ),
     "three covariances for latents": setting(latent_models, "WHITENINGS", 1),
     "unit length": preprocessings_without(lambda own: own.normalised),
-    "channel weights": preprocessings_without(lambda own: np.ptp(own.channel_weights) > 0),
+    "channel weights": preprocessings_without(
+        lambda own: own.channel_weights is not None and np.ptp(own.channel_weights) > 0
+    ),
     "ranges": setting(regression, "RANGES", ()),
     "damped components": setting(regression, "DAMPED_COMPONENTS", (0,)),
     "evidence in the losses": setting(weighting, "EVIDENCE_PART", 0),

@@ -41,7 +41,7 @@ def kriging(kernel, cross, values, noise):
 def test_a_process_predicts_and_cross_validates_as_a_dense_one(monkeypatch, groups):
     monkeypatch.setattr(regression, "RIDGES", np.array([RIDGE]))
     rows = training(24, groups)
-    plain = Preprocessing(Whitening(), 0, np.ones(20), normalised=False)
+    plain = Preprocessing(Whitening())
     found = regression._Preprocessed.of(rows, Batch(rows.spectra), plain).process(
         3.0, np.zeros(0), SPECTRA[:24, :0]
     )

@@ -24,7 +24,7 @@ from pyro_wsgplvm.predict.results import Known
 
 WEIGHT_SAMPLES = 5  # standards at which their errors count as much for the ensemble weights as the old ones
 VARIANCE_SAMPLES = 2  # the old error model counts as this many standards
-SLOPE_SPREAD = 0.5  # the part of a shift by which it may change across another component's range
+SLOPE_SPREAD = 0.3  # the part of a shift by which it may change across another component's range
 
 
 def adapted_mixtures(
