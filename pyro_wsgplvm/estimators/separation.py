@@ -66,12 +66,21 @@ def separate(
     count = len(names)
     seen = table.notna().any().to_numpy()
     _refuse_too_many(spectra, count)
-    found = blind_start(spectra, count, prior, free_brightness=free_brightness, seed=int(rng.integers(2**31)))
+    normalised = are_normalised(table.to_numpy())
+    seed = int(rng.integers(2**31))
+    found = blind_start(
+        spectra, count, prior, free_brightness=free_brightness, normalised=normalised, seed=seed
+    )
     _warn_of_too_many(found, spectra[found.rows], suggested)
-    if found.equal_peaks:
+    if count > 1 and (normalised or found.equal_peaks):
+        cause = (
+            "The spectra are normalised"
+            if normalised
+            else "One component is so dark that it looks like shade"
+        )
         warnings.warn(
-            "One component is so dark that it cannot be told from shade, so the signals were scaled to one "
-            "height. The fractions are then parts of the signal, not of the area or the mass.",
+            f"{cause}, which hides how strong each signal is. The signals get one size, so the fractions are "
+            "parts of the signal, not of the area or the mass.",
             stacklevel=3,
         )
     table = table.iloc[found.rows, seen]
@@ -88,7 +97,6 @@ def separate(
         lazy = LazyPosterior(partial(copy, posterior))
     _compare_with_library(found.signals, prior, names)
 
-    normalised = are_normalised(table.to_numpy())
     ambiguity = Ambiguity.of(found, spectra, prior, normalised, rng)
     amounts = found.demixing.amounts(spectra)
     errors = (spectra - amounts @ found.signals) / found.noise_scale

@@ -68,6 +68,7 @@ def blind_start(
     prior: SignalPrior | None = None,
     *,
     free_brightness: bool | None = None,
+    normalised: bool = False,
     seed: int = 0,
 ) -> BlindStart:
     """Separate N x M spectra without gaps into ``count`` components.
@@ -77,6 +78,7 @@ def blind_start(
         count: C.
         prior: Matched to the data. Components with a library spectrum keep their places.
         free_brightness: None lets the data choose.
+        normalised: Whether the spectra were scaled to one size. The signals then get one length too.
         seed: For the choice of rows and of starts.
     """
     given, channels = spectra.shape
@@ -113,11 +115,12 @@ def blind_start(
     )
     peaks = np.abs(signals).max(1)
     equal_peaks = free_brightness and bool(peaks.max() > DARK_COMPONENT * peaks.min() > 0)
-    if equal_peaks:
-        # Shade and a dark component look alike, so brightness cannot set the sizes of the signals.
-        brightness = demixing.matrix @ peaks
+    if equal_peaks or (free_brightness and normalised):
+        # Brightness cannot set the sizes of the signals, if it was removed or is like a component.
+        order = np.inf if equal_peaks else 2
+        brightness = demixing.matrix @ np.linalg.norm(signals, order, axis=1)
         space, simplex, demixing, signals = separate(brightness * scale / (spectra @ brightness).mean())
-        sizes = np.abs(signals).max(1)
+        sizes = np.linalg.norm(signals, order, axis=1)
         sizes /= (demixing.amounts(spectra) @ sizes).mean()
         demixing = replace(demixing, matrix=demixing.matrix * sizes)
         signals = signals / sizes[:, None]
