@@ -131,7 +131,11 @@ class FittedUnmixer:
         fractions = as_array("X", X)
         if fractions.shape[-1:] != (len(signals),):
             raise ValueError(f"X has shape {fractions.shape}. Give {len(signals)} fractions in each row.")
-        return fractions @ signals
+        spectra = fractions @ signals
+        if self.state_.normalised and self.free_brightness_:  # a mixture is shorter than its parts
+            length = np.sqrt(np.nansum(signals**2, 1)).mean()
+            spectra *= length / np.sqrt(np.nansum(spectra**2, -1, keepdims=True))
+        return spectra
 
     def diagnose(self, X: ArrayLike) -> pd.DataFrame:
         """Return a line for each spectrum, or for each pixel in reading order.

@@ -111,6 +111,7 @@ def test_normalised_spectra_hide_the_sizes_and_get_intervals_that_allow_for_it()
         found = unmixer(snv=True).fit(X)
     order = order_of(found.transform(X), R)
     assert_allclose(found.components_[order], ws.snv(SIGNALS), atol=0.05)
+    assert np.std(found.inverse_transform(found.transform(X)) - ws.snv(X)) < 0.03
     assert error(found.transform(X), R) > 0.04
     assert share_inside(*(end[:, order] for end in found.transform_interval(X)), R) > 0.9
 

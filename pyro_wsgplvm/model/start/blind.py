@@ -78,7 +78,7 @@ def blind_start(
         count: C.
         prior: Matched to the data. Components with a library spectrum keep their places.
         free_brightness: None lets the data choose.
-        normalised: Whether the spectra were scaled to one size. The signals then get one length too.
+        normalised: Whether the spectra were scaled to one size. The signals then get that size too.
         seed: For the choice of rows and of starts.
     """
     given, channels = spectra.shape
@@ -121,7 +121,8 @@ def blind_start(
         brightness = demixing.matrix @ np.linalg.norm(signals, order, axis=1)
         space, simplex, demixing, signals = separate(brightness * scale / (spectra @ brightness).mean())
         sizes = np.linalg.norm(signals, order, axis=1)
-        sizes /= (demixing.amounts(spectra) @ sizes).mean()
+        usual = np.linalg.norm(spectra, order, axis=1) if normalised else demixing.amounts(spectra) @ sizes
+        sizes /= usual.mean()
         demixing = replace(demixing, matrix=demixing.matrix * sizes)
         signals = signals / sizes[:, None]
     return BlindStart(
