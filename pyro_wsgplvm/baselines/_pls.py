@@ -172,7 +172,7 @@ class PLSDA(_CrossValidated, InverseClassifier):
     def _fit(self, spectra: Array, labels: NDArray[np.intp], groups: NDArray | None) -> None:
         one_hot = np.eye(len(self.classes_))[labels]
         folds = self._folds(spectra, groups)
-        scores: dict[tuple[int, int], Array] = {}  # N x C out of fold, for each order and size
+        scores: dict[tuple[int, int], Array] = {}  # N x C cross-validated, for each order and size
         for order in self._usable_derivatives(spectra):
             held_out = self._out_of_fold(_derivative(spectra, order), one_hot, folds)
             scores |= {(order, size): values for size, values in enumerate(held_out, start=1)}

@@ -86,7 +86,7 @@ def as_likelihood(targets: np.ndarray, expansion: np.ndarray) -> AsLikelihood:
 def expansion_of(errors: np.ndarray, targets: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Return the T x T matrix that undoes the estimates' pull toward the mean of the labelled targets.
 
-    An estimate that used the labelled compositions as a prior falls short by the share of their variance
+    An estimate that used the labelled compositions as a prior falls short by the part of their variance
     that its errors have. One factor, fitted to the N x T held-out errors, says how far that is so here.
     """
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov((targets @ axes).T, bias=True)))
@@ -95,9 +95,9 @@ def expansion_of(errors: np.ndarray, targets: np.ndarray, axes: np.ndarray) -> n
     spreads = np.sqrt(variances[varied])
     truth = (targets - targets.mean(0)) @ directions / spreads
     errors = errors @ directions / spreads
-    error_shares, principal = np.linalg.eigh(errors.T @ errors / len(errors))
-    pull = truth @ principal * error_shares
+    error_parts, principal = np.linalg.eigh(errors.T @ errors / len(errors))
+    pull = truth @ principal * error_parts
     strength = np.clip(-(errors @ principal * pull).sum() / (np.square(pull).sum() + 1e-100), 0, 1)
-    excess = 1 / (1 - np.minimum(strength * error_shares, MOST_SHRINKAGE)) - 1
+    excess = 1 / (1 - np.minimum(strength * error_parts, MOST_SHRINKAGE)) - 1
     correction = directions / spreads @ principal * excess @ principal.T * spreads @ directions.T
     return np.eye(len(correction)) + correction

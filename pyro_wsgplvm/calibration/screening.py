@@ -18,9 +18,7 @@ from pyro_wsgplvm.calibration.training import Task, Training
 # Real errors have heavier tails than Student's t. These limits spare the extreme but sound rows of the
 # development sets, which a model needs most.
 LEAST_T = 6.0  # studentised error of a wrong reference value
-ENOUGH_GROUPS = (
-    26  # with fewer samples the limit rises in proportion, since their own errors are a poor guide
-)
+ENOUGH_GROUPS = 26  # with fewer samples the limit rises in proportion, as their own errors are a poor guide
 SLIGHT_ERROR = 0.5  # of the labels' standard deviation
 ORDINARY_Q = 5.0  # misfit over the median one, beyond which a row's error counts less in choosing the noise
 SUSPECT_Q = 300.0  # beyond which the row is named
@@ -119,7 +117,7 @@ def _can_spare(training: Training, rows: np.ndarray) -> bool:
 
 
 def _q_residuals(mapped: list[MappedSpectra]) -> np.ndarray:
-    """Return each row's held-out misfit under the white shape, over the median one. Gappy rows get 1."""
+    """Return each row's held-out misfit in the plain spectra, over the median one. Gappy rows get 1."""
     misfits = mapped[0].misfits(mapped[0].common_choice)
     return np.where(_has_many_gaps(mapped[0].training), 1, misfits / np.median(misfits))
 
@@ -131,7 +129,7 @@ def _has_many_gaps(training: Training) -> np.ndarray:
 
 
 def _wrong_references(mapped: list[MappedSpectra]) -> np.ndarray:
-    """Return a mask of the rows whose labels the other rows contradict, under the best shape."""
+    """Return a mask of the rows whose labels the other rows contradict, under the best whitening."""
     best = min(mapped, key=lambda own: own.least_loss)
     training = best.training
     exempt = _has_many_gaps(training)

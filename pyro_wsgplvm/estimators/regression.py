@@ -60,9 +60,9 @@ class FittedRegressor(FittedEstimator):
         For each component ``c`` there are the columns ``c`` (the reference value), ``c_predicted`` and
         ``c_std``. ``suspect`` marks the rows that the others contradict, ``reason`` says whether in their
         "reference" or their "spectrum". ``influence`` is 0 for a row that was left out of the fit. For the
-        others it is how much the row's error counted in choosing the noise, which is less for odd spectra.
+        others it is how much the row's error counted in those choices, which is less for odd spectra.
 
-        The same folds chose the noise and the shares, so these errors are a little smaller than new ones.
+        The same rows chose the ridges and the ensemble weights, so these errors are a little smaller than new ones.
         """
         held_out = self._targets.cross_validation
         if held_out is None:

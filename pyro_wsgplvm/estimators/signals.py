@@ -53,6 +53,6 @@ def of_components(state: EstimatorState) -> tuple[np.ndarray, np.ndarray]:
             AverageSignals(posteriors[number].state, pure, models[number]).moments() for number in trusted
         ]
     means, variances = map(np.stack, zip(*parts, strict=True))
-    shares = [members[number].ensemble_weights.mean() for number in trusted]
-    mean = np.average(means, 0, shares)
-    return mean, np.average(variances + (means - mean) ** 2, 0, shares)
+    ensemble_weights = [members[number].ensemble_weights.mean() for number in trusted]
+    mean = np.average(means, 0, ensemble_weights)
+    return mean, np.average(variances + (means - mean) ** 2, 0, ensemble_weights)

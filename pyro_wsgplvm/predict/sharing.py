@@ -67,8 +67,8 @@ class SharedErrors:
             return sums[groups]
 
         everything = total(precision)
-        shares = precision / np.where(everything > 0, everything, np.nan)
-        shared = self.same_sample * total(shares * std) ** 2
-        own = (1 - self.same_sample) * total(np.square(shares * std))
+        parts = precision / np.where(everything > 0, everything, np.nan)
+        shared = self.same_sample * total(parts * std) ** 2
+        own = (1 - self.same_sample) * total(np.square(parts * std))
         empty = np.where(everything > 0, 0, np.nan)
-        return total(shares * values) + empty, np.sqrt(shared + own) + empty
+        return total(parts * values) + empty, np.sqrt(shared + own) + empty
