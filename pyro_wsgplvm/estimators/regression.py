@@ -62,7 +62,8 @@ class FittedRegressor(FittedEstimator):
         "reference" or their "spectrum". ``influence`` is 0 for a row that was left out of the fit. For the
         others it is how much the row's error counted in those choices, which is less for odd spectra.
 
-        The same rows chose the ridges and the ensemble weights, so these errors are a little smaller than new ones.
+        The same rows chose the ensemble weights, so these errors are smaller than new ones. ``c_std`` allows
+        for that.
         """
         held_out = self._targets.cross_validation
         if held_out is None:
