@@ -7,7 +7,7 @@ AXIS = np.linspace(0, 1, 150)
 NEW_ROWS = 200
 
 
-def _signals(rng, count, widths=(0.02, 0.12)):
+def pure_spectra(rng, count, widths=(0.02, 0.12)):
     """Pure spectra (count x M), each of four overlapping bands."""
     centres = rng.uniform(0.05, 0.95, (count, 4, 1))
     sizes = rng.uniform(*widths, (count, 4, 1))
@@ -22,26 +22,26 @@ def _with_noise(rng, spectra, size=0.01):
 def linear(rng, rows):
     """Exactly linear mixtures with white noise."""
     fractions = rng.dirichlet(np.ones(3), rows)
-    return _with_noise(rng, fractions @ _signals(rng, 3), 0.02), fractions
+    return _with_noise(rng, fractions @ pure_spectra(rng, 3), 0.02), fractions
 
 
 def two_decades(rng, rows):
     """Amounts from 0.01 to 1, of which a third are zero."""
     amounts = 10 ** rng.uniform(-2, 0, (rows, 3)) * (rng.random((rows, 3)) > 1 / 3)
-    return _with_noise(rng, amounts @ _signals(rng, 3), 0.003), amounts
+    return _with_noise(rng, amounts @ pure_spectra(rng, 3), 0.003), amounts
 
 
 def shot_noise(rng, rows):
     """Noise that grows with the signal."""
     amounts = rng.uniform(0, 1, (rows, 3))
-    spectra = amounts @ _signals(rng, 3, widths=(0.005, 0.03))
+    spectra = amounts @ pure_spectra(rng, 3, widths=(0.005, 0.03))
     return _with_noise(rng, spectra, 0.002 + 0.04 * np.sqrt(spectra)), amounts
 
 
 def saturation(rng, rows):
     """Stray light, which flattens the strongest bands."""
     amounts = rng.uniform(0, 1, (rows, 3))
-    absorbance = amounts @ _signals(rng, 3)
+    absorbance = amounts @ pure_spectra(rng, 3)
     return _with_noise(rng, -np.log10(10**-absorbance + 0.03), 0.003), amounts
 
 
@@ -49,7 +49,7 @@ def interferent(rng, rows):
     """Two components that nobody measured, and a sloping baseline."""
     amounts = rng.uniform(0, 1, (rows, 4))
     baseline = 0.1 * rng.standard_normal((rows, 2)) @ np.stack([np.ones_like(AXIS), AXIS])
-    return _with_noise(rng, amounts @ _signals(rng, 4) + baseline, 0.005), amounts[:, :2]
+    return _with_noise(rng, amounts @ pure_spectra(rng, 4) + baseline, 0.005), amounts[:, :2]
 
 
 def shifting(rng, rows):
@@ -66,7 +66,7 @@ def varied(rng, rows):
     """Like a soil library: twenty constituents in six kinds of sample, scatter, and a curved response."""
     kinds = rng.standard_normal((6, 20))[rng.integers(6, size=rows)]
     amounts = np.exp(0.7 * kinds + 0.6 * rng.standard_normal((rows, 20))) / 20
-    absorbance = np.log1p(3 * amounts @ _signals(rng, 20)) * rng.lognormal(0, 0.15, (rows, 1))
+    absorbance = np.log1p(3 * amounts @ pure_spectra(rng, 20)) * rng.lognormal(0, 0.15, (rows, 1))
     measured = np.column_stack([amounts[:, :3].sum(1), np.tanh(10 * amounts[:, 3]) * amounts[:, 4] ** 0.5])
     return _with_noise(rng, absorbance, 0.001), measured * rng.lognormal(0, 0.03, measured.shape)
 

@@ -1,9 +1,9 @@
-"""The default estimators against tuned PLS and tuned GP regression, on a suite of real cases.
+"""The default estimators on real cases, with bad rows, other instruments, replicates and libraries.
 
-    python tests/benchmarks/suite.py --data FOLDER [--parts accuracy few bad adapt library classes]
+    python tests/benchmarks/suite.py --data FOLDER [--parts bad adapt replicates prior library classes]
 
 The folder holds suite/, as cases.py describes, beside the README's sets. Each result is kept under --out,
-so an interrupted run goes on where it stopped.
+so an interrupted run goes on where it stopped. evidence.py has the accuracy against tuned peers.
 """
 
 import warnings
@@ -11,42 +11,74 @@ import warnings
 import cases
 import numpy as np
 import reporting
+import simulations
 import splits
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 from sklearn.metrics import log_loss
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.folds import replicate_groups
 
-DRAWS = 3
-FEW_SAMPLES = 12
+DRAWS = 10
+FEW_LABELS = 8
 TRANSFER_SAMPLES = 5
 
 
-def accuracy(case):
-    found = case.fit().assess(case.new_spectra)
-    pls = case.pls()
-    pls_score = case.interval_score(pls.mean - 1.96 * pls.rmsecv, pls.mean + 1.96 * pls.rmsecv)
-    return {
-        "kind": case.kind,
-        "ratio": case.error(found.mean) / case.peer_error(),
-        "coverage": case.coverage(found.low, found.high),
-        "width / RMSE": cases.geometric_mean((found.high - found.low).mean(0))
-        / case.error(found.mean) ** 0.5,
-        "score ratio": case.interval_score(found.low, found.high) / pls_score,
-        "flagged": found.diagnosis["outlier"].mean(),
-    }
+def unlabelled_replicates(case):
+    """The error with eight labels and all the scans of two further samples, over that without the scans."""
+    groups = case.replicates
+    ratios = []
+    coverages = []
+    for seed in range(DRAWS):
+        rng = np.random.default_rng(seed)
+        samples = rng.permutation(groups.max() + 1)
+        labelled = [rng.choice(np.flatnonzero(groups == sample)) for sample in samples[:FEW_LABELS]]
+        rows = np.r_[labelled, np.flatnonzero(np.isin(groups, samples[FEW_LABELS : FEW_LABELS + 2]))]
+        values = case.values[rows].astype(float)
+        values[FEW_LABELS:] = np.nan
+        plain, taught = (
+            replace(case, spectra=case.spectra[rows], values=values, groups=own)
+            .fit()
+            .assess(case.new_spectra)
+            for own in (None, groups[rows])
+        )
+        ratios.append(case.error(taught.mean) / case.error(plain.mean))
+        coverages.append(case.coverage(taught.low, taught.high))
+    return {"kind": "all", "ratio": cases.geometric_mean(ratios), "coverage": np.mean(coverages)}
 
 
-def few_labels(case, seed):
-    case = case.with_samples(FEW_SAMPLES, seed)
-    found = case.fit().assess(case.new_spectra)
-    return {
-        "kind": case.name,
-        "ratio": case.error(found.mean) / case.peer_error(),
-        "coverage": case.coverage(found.low, found.high),
-        "flagged": found.diagnosis["outlier"].mean(),
-    }
+def signal_prior(case):
+    """Four mixtures that are much alike, with and without the ``case``'s pure spectra, spoiled by 3%."""
+    pure = np.linalg.lstsq(case.values, case.spectra, rcond=None)[0]
+    first_scans = np.unique(replicate_groups(case.new_values), return_index=True)[1]
+    ratios = []
+    coverages = []
+    for seed in range(DRAWS):
+        rng = np.random.default_rng(seed)
+        distances = np.linalg.norm(case.new_values[first_scans] - rng.choice(case.new_values), axis=1)
+        alike = first_scans[np.argsort(distances, kind="stable")[:4]]
+        others = ~np.isin(replicate_groups(case.new_values), replicate_groups(case.new_values)[alike])
+        errors = gaussian_filter1d(rng.standard_normal(pure.shape), pure.shape[1] / 30)
+        library = pure + 0.03 * np.abs(pure).max(1, keepdims=True) * errors / errors.std()
+        plain, informed = (
+            ws.WSGPLVMRegressor(signal_prior=prior, random_state=0)
+            .fit(case.new_spectra[alike], case.new_values[alike])
+            .assess(case.new_spectra[others])
+            for prior in (None, ws.SignalPrior(mean=library, std=0.03))
+        )
+        ratios.append(case.error(informed.mean, others) / case.error(plain.mean, others))
+        coverages.append(case.coverage(informed.low, informed.high, others))
+    return {"kind": "all", "ratio": cases.geometric_mean(ratios), "coverage": np.mean(coverages)}
+
+
+def simulated_library():
+    """Linear mixtures with white noise, and their pure spectra."""
+    rng = np.random.default_rng(0)
+    pure = simulations.pure_spectra(rng, 3)
+    weights = rng.dirichlet(np.ones(3), 200)
+    spectra = weights @ pure + 0.01 * rng.standard_normal((200, pure.shape[1]))
+    return cases.Case("simulated", "all", pure, np.eye(3), spectra, weights, simulations.AXIS)
 
 
 def bad_rows(case):
@@ -148,15 +180,16 @@ def tasks(folder, skipped):
     of_kind = {
         kind: [c for c in suite.values() if c.kind == kind] for kind in ("mixture", "analyte", "shift")
     }
-    regressions = [case for own in of_kind.values() for case in own]
     mixtures = first + of_kind["mixture"]
+    rescanned = [
+        case for case in mixtures + of_kind["analyte"] if np.median(np.bincount(case.replicates)) > 1
+    ]
+    liquids = [simulated_library(), *(own for own in libraries(folder, suite) if own.name != "rock scene")]
     return {
-        "accuracy": {case.name: (accuracy, case) for case in regressions},
-        "few": {
-            f"{case.name} {seed}": (few_labels, case, seed) for case in mixtures for seed in range(DRAWS)
-        },
         "bad": {case.name: (bad_rows, case) for case in mixtures + of_kind["analyte"]},
         "adapt": {case.name: (adaptation, case) for case in of_kind["shift"]},
+        "replicates": {case.name: (unlabelled_replicates, case) for case in rescanned},
+        "prior": {case.name: (signal_prior, case) for case in liquids},
         "library": {case.name: (library, case) for case in libraries(folder, suite)},
         "classes": {name: (classes, case) for name, case in suite.items() if case.kind.startswith("class")},
     }
