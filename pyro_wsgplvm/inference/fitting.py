@@ -27,6 +27,7 @@ from pyro_wsgplvm.inference.signals import library_conflict
 from pyro_wsgplvm.inference.state import FitState, marginal_moments
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import copy_of_store, isolated, stored_parameters
+from pyro_wsgplvm.model.start.weights import doubt_of_count
 from pyro_wsgplvm.model.wsgplvm import WSGPLVM
 from pyro_wsgplvm.parallel import as_finished, exclusive, is_serial
 
@@ -168,9 +169,11 @@ def fit(
         best = calibrated_state(best, plan)
     if not model.has_labels and can_find_spreads(best.guide):
         best = _with_joint_sites(best)
-    for doubt in (best.guide.model.doubt, library_conflict(best)):
-        if doubt is not None:
-            warnings.warn(doubt, stacklevel=2)
+    doubts = [best.guide.model.doubt, library_conflict(best)]
+    if not model.has_labels:
+        doubts.append(doubt_of_count(model.spectra, model.weights.shape[1], model.signal_prior))
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=2)
     return Posterior.from_state(best, _history(finished), summary)
 
 

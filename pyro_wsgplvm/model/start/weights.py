@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_wsgplvm.arrays import to_array
+from pyro_wsgplvm.arrays import thinned, to_array
 from pyro_wsgplvm.model.handlers.effects import isolated
 from pyro_wsgplvm.model.priors.latent_units import PRIOR_DRAWS, median_and_spread
 from pyro_wsgplvm.model.priors.supports import exact_value, kind_of
 from pyro_wsgplvm.model.start.blind import blind_start
+from pyro_wsgplvm.model.start.blind_subspace import axes_above_noise, principal_axes
 from pyro_wsgplvm.model.start.library import in_known_order, weights_from_library
 from pyro_wsgplvm.model.start.prior_sites import SiteStart, mean_weights, search_sites
 from pyro_wsgplvm.signal_prior import SignalPrior
@@ -114,6 +115,22 @@ def _are_separated(weights: Tensor, signal_prior: SignalPrior | None) -> bool:
     if signal_prior is not None and signal_prior.mean is not None:
         unknown = weights[:, ~signal_prior.in_library]
     return bool((torch.linalg.svdvals(unknown) > INDEPENDENT * weights.norm()).all())
+
+
+def doubt_of_count(spectra: Tensor, count: int, signal_prior: SignalPrior | None) -> str | None:
+    """Say so if N x M spectra without labels show fewer components than ``count``, and no library helps."""
+    if signal_prior is not None and signal_prior.in_library.sum() == count:
+        return None
+    sample = thinned(spectra)
+    centred = to_array((sample - sample.nanmean(0)).nan_to_num())
+    shown = 1 + axes_above_noise(principal_axes(centred)[0], centred.shape)
+    if shown >= count:
+        return None
+    return (
+        f"The model has {count} components, but only {shown} can be told from the noise in these spectra. "
+        "The others' weights and signals rest on the priors alone. Ask for fewer components, or give "
+        "library spectra in a signal_prior."
+    )
 
 
 def doubt_of_sites(found: SiteStart, signal_prior: SignalPrior | None) -> str | None:

@@ -193,6 +193,12 @@ def test_components_that_nothing_identifies_are_warned_of():
         fit(mix(dependent), weight_prior=dist.Delta(dependent, event_dim=1))
 
 
+def test_more_components_than_the_spectra_show_are_warned_of():
+    left = np.exp(-0.7 * TIMES.numpy())
+    with pytest.raises(UserWarning, match="3 components, but only 2"):
+        fit(mix(np.column_stack([left, 1 - left])), weight_prior=dist.Delta(torch.tensor(TRUTH)))
+
+
 def test_an_exact_law_refuses_exact_labels():
     with pytest.raises(ValueError, match="is a Delta"):
         ws.WSGPLVM(SPECTRA, hide(TRUTH, 2), weight_prior=dist.Delta(torch.tensor(TRUTH)))
