@@ -104,7 +104,7 @@ def summary(lines):
 def main():
     parser = reporting.resumable_parser(__doc__, "kinetics")
     parser.add_argument("--series", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=100, help="those below 40 informed the method")
+    parser.add_argument("--first-seed", type=int, default=200, help="those below 140 informed the method")
     parser.add_argument("--latent-dim", type=int, default=2)
     parser.add_argument("--restarts", type=int, default=1)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))

@@ -6,7 +6,8 @@ latents and the weights can make up for a change in it. Linear response (Giordan
 are free too, since the bound integrates them out.
 
 That covariance holds if the model is true. Real series have residuals that are correlated between channels
-and between neighbouring rows, and latents that drift. What those add is measured from the fit.
+and between neighbouring rows, rows that are noisier than others, and latents that drift. What those add is
+measured from the fit.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from torch import Tensor
 from pyro_wsgplvm.arrays import to_array
 from pyro_wsgplvm.gp.inducing import conjugate_gradients
 from pyro_wsgplvm.inference.optimisation.objective import Objective
-from pyro_wsgplvm.inference.optimisation.serial_correlation import added_covariance
+from pyro_wsgplvm.inference.optimisation.sandwich import from_serial_correlation, from_unequal_variances
 from pyro_wsgplvm.inference.optimisation.span import span_only
 from pyro_wsgplvm.model.guide import WSGPLVMGuide
 from pyro_wsgplvm.model.handlers.effects import seeded
@@ -61,7 +62,7 @@ def widen_site_spreads(guide: WSGPLVMGuide) -> None:
     scales = np.outer(spreads, spreads)
     values, vectors = np.linalg.eigh((modelled + modelled.T) / (2 * scales))
     covariance = (vectors * values.clip(LEAST_EIGENVALUE)) @ vectors.T
-    covariance += _serial_covariance(guide, to_array(slopes) / spreads[:, None, None])
+    covariance += _sandwich_covariance(guide, to_array(slopes) / spreads[:, None, None])
     guide.extras.set_covariance(responses.new_tensor(scales * covariance))
 
 
@@ -143,8 +144,8 @@ def _errors(guide: WSGPLVMGuide) -> Tensor:
     return torch.cat([residuals, latents * ~units.informative], 1)
 
 
-def _serial_covariance(guide: WSGPLVMGuide, slopes: np.ndarray) -> np.ndarray:
-    """Return what correlated errors add (P x P), given their ``slopes`` (P x N x (M + A)) along responses.
+def _sandwich_covariance(guide: WSGPLVMGuide, slopes: np.ndarray) -> np.ndarray:
+    """Return what the actual errors add (P x P), given their ``slopes`` (P x N x (M + A)) along responses.
 
     Those slopes are also the sites' sensitivities to the errors, since the Hessian is symmetric.
     """
@@ -155,4 +156,5 @@ def _serial_covariance(guide: WSGPLVMGuide, slopes: np.ndarray) -> np.ndarray:
     axes = patterns.Vh[LEAST_PATTERN * patterns.S[0] <= patterns.S].T
     uncorrelated = np.linalg.svd(errors[:, :channels] @ axes, full_matrices=False).Vh.T
     axes = linalg.block_diag(axes @ uncorrelated, np.eye(guide.model.latent_dim))
-    return added_covariance(errors @ axes, slopes @ axes, to_array(guide.row_moments().weight_mean))
+    arguments = (errors @ axes, slopes @ axes, to_array(guide.row_moments().weight_mean))
+    return from_serial_correlation(*arguments) + from_unequal_variances(*arguments)

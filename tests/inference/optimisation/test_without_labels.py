@@ -12,7 +12,7 @@ from small_fits import GRID, fractions, hide, mix, peaks, rmse
 from small_models import assert_averages_to, bound, stock_bound
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference.optimisation.serial_correlation import added_covariance
+from pyro_wsgplvm.inference.optimisation.sandwich import from_serial_correlation, from_unequal_variances
 
 TIMES = torch.linspace(0, 6, 20, dtype=torch.float64)
 UNKNOWN = np.full((20, 3), np.nan)
@@ -230,5 +230,16 @@ def test_the_variance_under_serial_correlation_is_near_the_exact_one(correlation
     series = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=(rows, 10))
     slope = np.linspace(-1, 1, rows)
     sensitivities = np.tile(slope[:, None], (1, 1, 10))
-    found = 10 * slope @ slope + added_covariance(series - series.mean(0), sensitivities, np.ones((rows, 1)))
-    assert np.sqrt(found[0, 0]) == pytest.approx(np.sqrt(10 * slope @ covariance @ slope), rel=0.25)
+    added = from_serial_correlation(series - series.mean(0), sensitivities, np.ones((rows, 1)))
+    assert np.sqrt(10 * slope @ slope + added[0, 0]) == pytest.approx(
+        np.sqrt(10 * slope @ covariance @ slope), rel=0.25
+    )
+
+
+@pytest.mark.parametrize("growth", [0.0, 10.0])
+def test_the_variance_under_unequal_noise_is_near_the_exact_one(growth):
+    slope = np.linspace(-1, 1, 4000)
+    spreads = 1 + growth * slope**4
+    series = spreads[:, None] * np.random.default_rng(0).normal(size=(4000, 1))
+    added = from_unequal_variances(series - series.mean(), slope[None, :, None], np.ones((4000, 1)))
+    assert np.sqrt(slope @ slope + added[0, 0]) == pytest.approx(np.linalg.norm(slope * spreads), rel=0.15)

@@ -1,9 +1,8 @@
-"""What correlation between neighbouring rows adds to the variance of an estimate.
+"""What errors that are not white noise add to the covariance of an estimate.
 
 To first order an estimate's error is a weighted sum of the rows' errors, which the model takes for
-independent standard normals. Here each series of errors is white noise plus a first-order autoregression.
-Their sizes and the correlation time are averaged over their restricted likelihood, which allows
-for the slow variation that the fit itself has taken out of the residuals.
+independent standard normals. Each function allows for one departure from that, and never subtracts.
+Their sum errs on the wide side, since both see part of any excess variance.
 """
 
 from itertools import product
@@ -15,10 +14,29 @@ MOST_POINTS = 150  # of a series; a longer one is averaged over neighbouring row
 FEWEST_DEGREES = 4  # of freedom, below which a variance has no mean
 CORRELATED_FRACTIONS = (0.1, 0.3, 0.6, 0.85, 0.99)  # of the variance
 CORRELATION_TIMES = 12  # from half a row to the whole series, evenly in the logarithm
+MOST_LEVERAGE = 0.9  # of a row; the residual of one with more says next to nothing of its error
 
 
-def added_covariance(series: np.ndarray, sensitivities: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Return the covariance (P x P) that P estimates have beyond the model's. It is never negative.
+def from_unequal_variances(series: np.ndarray, sensitivities: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return what variation that the model left over adds (P x P), by the sandwich estimator HC3.
+
+    Such variation, as from too few latents, is far larger in some rows than in others. Each series is first
+    shrunk to its part above the modelled noise, so that white noise adds next to nothing.
+    The arguments are those of ``from_serial_correlation``.
+    """
+    leverage = (design * np.linalg.pinv(design).T).sum(1).clip(max=MOST_LEVERAGE)
+    degrees = (1 - leverage).sum()
+    noise = 1 + np.sqrt(2 / degrees)  # the modelled variance, plus the standard error of its estimate
+    left_over = series * (1 - noise / (np.square(series).sum(0) / degrees).clip(noise))
+    influences = (sensitivities * left_over).sum(2) / (1 - leverage)
+    return influences @ influences.T
+
+
+def from_serial_correlation(series: np.ndarray, sensitivities: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return the covariance (P x P) that correlation between neighbouring rows adds to P estimates.
+
+    Each series is white noise plus a first-order autoregression. Their sizes and the correlation time are
+    averaged over the restricted likelihood, which allows for the slow variation that the fit has removed.
 
     Args:
         series: N x K residuals in the order of measurement, in units of their modelled standard deviation.
