@@ -4,6 +4,9 @@ Real mixtures are not quite additive, and latents take up what is missing. Signa
 the latents then lose it, and their bands know nothing of it. So what they leave of each spectrum is
 regressed on the weights, by a Gaussian process for each principal component, and carried out to the pure
 components. Where the latents are independent of the weights the regression finds nothing, and adds little.
+
+Smooth kernels are too sure of how a curve goes on beyond the data. So whatever bend the signals take out
+there counts as a doubt too, as the last term of a series stands for its truncation error.
 """
 
 from dataclasses import dataclass
@@ -47,11 +50,29 @@ class Discrepancy:
         axes = np.linalg.svd(residuals, full_matrices=False).Vh[:MOST_COMPONENTS]
         scores = residuals @ axes.T
         fits = [_regressions(_kernel(points, lengthscale), scores) for lengthscale in LENGTHSCALES]
-        log_evidence, means, covariances = map(np.concatenate, zip(*fits, strict=True))
+        log_evidence, means, noises, shapes = map(np.concatenate, zip(*fits, strict=True))
         posterior = _posterior(log_evidence + 0.5 * len(scores) * np.log(np.square(scores).sum(0) + 1e-300))
         mean = np.einsum("gk,gks->ks", posterior, means)
-        second = np.einsum("gk,gkst->kst", posterior, covariances + means[..., None] * means[..., None, :])
+        second = np.einsum("gk,gst->kst", posterior * noises, shapes)
+        second += np.einsum("gk,gks,gkt->kst", posterior, means, means)
         return cls(axes, mean, second - mean[:, :, None] * mean[:, None])
+
+    def beyond_the_edges(self, signals: np.ndarray, reach: np.ndarray) -> "Discrepancy":
+        """Return this at the targets alone, with the doubt of the bend that leads to each.
+
+        Args:
+            signals: 3 S x M, to which this adds, at the compositions that ``rays`` gives.
+            reach: S, from the same.
+        """
+        targets, edges, centres = np.split(signals + self.mean, 3)
+        bends = targets - centres - (edges - centres) / reach[:, None]
+        count = len(reach)
+        own_target = np.eye(count)[:, :, None] * np.eye(count)
+        return Discrepancy(
+            np.vstack([self.axes, bends]),
+            np.vstack([self.score_mean[:, :count], np.zeros((count, count))]),
+            np.concatenate([self.score_covariance[:, :count, :count], own_target]),
+        )
 
     @property
     def mean(self) -> np.ndarray:
@@ -68,6 +89,20 @@ class Discrepancy:
         values, vectors = np.linalg.eigh(self.score_covariance)
         noise = rng.standard_normal((count, *values.shape)) * np.sqrt(values.clip(0))
         return np.einsum("kst,nkt->nsk", vectors, noise) @ self.axes
+
+
+def rays(weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Follow a line from the mean of n x C weights to each of S x C targets, as far as the weights reach.
+
+    Returns:
+        The targets, the points where the weights end, and the mean for each target (3 S x C); and the
+        fraction of each line that they cover (S).
+    """
+    centre = weights.mean(0)
+    lines = targets - centre
+    furthest = ((weights - centre) @ lines.T).max(0)
+    reach = (furthest / np.square(lines).sum(1).clip(1e-300)).clip(LEAST_SPREAD, 1)
+    return np.vstack([targets, centre + reach[:, None] * lines, centre + 0 * lines]), reach
 
 
 def _posterior(log_factors: np.ndarray) -> np.ndarray:
@@ -87,13 +122,14 @@ def _kernel(points: np.ndarray, lengthscale: float) -> np.ndarray:
     return np.exp(-0.5 * cdist(points, points, "sqeuclidean") / lengthscale**2)
 
 
-def _regressions(kernel: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regressions(kernel: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, ...]:
     """Regress n x K scores at each of G ratios of signal to noise, with the noise at its best.
 
     ``kernel`` covers the n rows and then the S targets.
 
     Returns:
-        The log evidence (G x K), and the means (G x K x S) and covariances (G x K x S x S) at the targets.
+        The log evidence (G x K), the means at the targets (G x K x S), the noise variances (G x K), and the
+        covariances at the targets in units of those (G x S x S).
     """
     rows = len(scores)
     values, vectors = np.linalg.eigh(kernel[:rows, :rows])
@@ -105,5 +141,4 @@ def _regressions(kernel: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np
     squares = precisions @ np.square(rotated) + 1e-300
     log_evidence = 0.5 * (np.log(precisions).sum(1, keepdims=True) - rows * np.log(squares))
     shape = ratios * kernel[rows:, rows:] - gains @ cross.transpose(0, 2, 1)
-    covariances = squares[:, :, None, None] / rows * shape[:, None]
-    return log_evidence, (gains @ rotated).transpose(0, 2, 1), covariances
+    return log_evidence, (gains @ rotated).transpose(0, 2, 1), squares / rows, shape

@@ -10,7 +10,7 @@ from pyro_wsgplvm.arrays import ArrayLike, thinned, to_array
 from pyro_wsgplvm.gp.signals import draw_signal_deviations
 from pyro_wsgplvm.gp.wavelengths import interpolated
 from pyro_wsgplvm.inference import summaries
-from pyro_wsgplvm.inference.discrepancy import Discrepancy
+from pyro_wsgplvm.inference.discrepancy import Discrepancy, rays
 from pyro_wsgplvm.inference.state import Draws, FitState
 from pyro_wsgplvm.memory import require_memory
 from pyro_wsgplvm.model.frozen import FrozenModel
@@ -40,7 +40,12 @@ class AverageSignals:
         self.discrepancy = Discrepancy.none(len(weights), len(self.frozen.seen))
         # A learned q(u) may obey a user's factor on u, which a regression of its residuals would undo.
         if state.allows_discrepancy and state.guide.collapsed:
-            self.discrepancy = Discrepancy.of(*self._residuals(), weights)
+            residuals, fitted_weights = self._residuals()
+            points, reach = rays(fitted_weights, weights)
+            signals = self._average_designs(points) @ self.frozen.loadings
+            self.discrepancy = Discrepancy.of(residuals, fitted_weights, points).beyond_the_edges(
+                signals, reach
+            )
 
     def moments(self, wavelengths: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance (S x M), at the data's channels or at other wavelengths."""

@@ -11,7 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 from small_fits import GRID, fractions, mix, peaks, quick_fit, rmse, shifts
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.inference.discrepancy import Discrepancy
+from pyro_wsgplvm.inference.discrepancy import Discrepancy, rays
 
 TRUTH = fractions(40)
 
@@ -31,6 +31,17 @@ def test_residuals_that_are_independent_of_the_weights_add_next_to_nothing():
     discrepancy = Discrepancy.of(residuals, TRUTH, np.eye(3))
     least_squares = np.linalg.lstsq(TRUTH, residuals)[0]
     assert np.sqrt(discrepancy.mean**2 + discrepancy.variance).mean() < 0.1 * np.abs(least_squares).mean()
+
+
+@pytest.mark.parametrize(("edge", "bend"), [(0.75, 0.125), (1.0, 0.0)], ids=["mixtures", "pure samples"])
+def test_only_a_bend_beyond_the_data_is_doubted(edge, bend):
+    """From 0.5 through 0.75, a straight line takes the square to 0.875 at 1."""
+    first = np.array([1 - edge, 0.5, edge])
+    points, reach = rays(np.column_stack([first, 1 - first]), np.eye(2))
+    signals = np.column_stack([points[:, 0] ** 2, 3 * points[:, 0]])
+    doubt = Discrepancy.none(len(points), 2).beyond_the_edges(signals, reach)
+    np.testing.assert_allclose(np.sqrt(doubt.variance), [[bend, 0], [bend, 0]], atol=1e-12)
+    np.testing.assert_array_equal(doubt.mean, np.zeros((2, 2)))
 
 
 def test_draws_have_the_exact_covariance_of_a_linear_model():
