@@ -19,6 +19,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
   - For Pyro users:
       - pyro.md
       - priors.md
+      - separation.md
       - model.md
       - calibration.md
   - Tutorials:

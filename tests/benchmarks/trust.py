@@ -1,4 +1,4 @@
-"""On Wulfert: outlier flags, pure signals, and the latents' meaning.
+"""On Wulfert: outlier flags, and the latents' meaning.
 
 python tests/benchmarks/trust.py --data FOLDER
 """
@@ -39,21 +39,6 @@ def flags(data, divisions):
     return pd.DataFrame(lines).agg(["mean", "min", "max"]).T.reset_index(names="over the splits")
 
 
-def pure_signals(data):
-    """Fitted without the pure rows, and compared with their mean over the temperatures."""
-    pure = data.weights > 0.999
-    measured = np.array([data.spectra[rows].mean(0) for rows in pure.T])
-    spectra, weights = data.spectra[~pure.any(1)], data.weights[~pure.any(1)]
-    estimator = ws.WSGPLVMRegressor(wavelengths=data.wavelengths, random_state=0).fit(spectra, weights)
-    signals = {"CLS": np.linalg.lstsq(weights, spectra)[0], "WSGPLVMRegressor": estimator.pure_signals()[0]}
-    for name, interactions in (("WSGPLVM", False), ("with interactions=True", True)):
-        model = ws.WSGPLVM(spectra, weights, wavelengths=data.wavelengths, interactions=interactions)
-        posterior = ws.fit(model, restarts=1, progress=False)
-        signals[f"{name} (latent_dependence {posterior.latent_dependence:.2f})"] = posterior.pure_signals()[0]
-    errors = {name: np.sqrt(np.mean((values - measured) ** 2, 1)) for name, values in signals.items()}
-    return pd.DataFrame(errors, data.components).T.reset_index(names="RMS error")
-
-
 def temperature(data, divisions):
     """Leave-one-out R^2 of a straight line from the two latents."""
     truth = data.metadata["temperature"].to_numpy()
@@ -68,7 +53,7 @@ def temperature(data, divisions):
 
 def main():
     data, divisions = splits.load("wulfert", reporting.parser(__doc__).parse_args().data)
-    for table in (flags(data, divisions), pure_signals(data), temperature(data, divisions)):
+    for table in (flags(data, divisions), temperature(data, divisions)):
         print(reporting.markdown(table), end="\n\n", flush=True)
 
 
