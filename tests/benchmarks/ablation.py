@@ -93,7 +93,7 @@ RULES = {
     "damped components": setting(regression, "DAMPED_COMPONENTS", (0,)),
     "evidence in the losses": setting(weighting, "EVIDENCE_PART", 0),
     "losses pooled over targets": setting(weighting, "POOLED_PART", 0),
-    "discount by Q": setting(mixtures, "WEIGHTING", replace(weighting.WEIGHTING, q_power=0.0)),
+    "discount by Q": setting(mixtures, "WEIGHTING", replace(weighting.WEIGHTING, q_threshold=1e100)),
     "correction for the choices": setting(pipeline, "OPTIMISM_SAMPLES", 0),
     "variance grows with Q": error_model_without("q"),
     "variance grows with disagreement": error_model_without("disagreement"),

@@ -52,6 +52,15 @@ def interferent(rng, rows):
     return _with_noise(rng, amounts @ pure_spectra(rng, 4) + baseline, 0.005), amounts[:, :2]
 
 
+def scatter(rng, rows):
+    """A path length and an offset that differ between scans, as in the reflectance of powders."""
+    fractions = rng.dirichlet(np.ones(3), rows)
+    gains, offsets = rng.standard_normal((2, rows, 1))
+    return _with_noise(
+        rng, np.exp(0.15 * gains) * fractions @ pure_spectra(rng, 3) + 0.1 * offsets, 0.002
+    ), fractions
+
+
 def shifting(rng, rows):
     """Bands that move and widen with two conditions that nobody logged, as the WS-GPLVM assumes."""
     fractions = rng.dirichlet(np.ones(3), rows)
@@ -73,7 +82,7 @@ def varied(rng, rows):
 
 FAMILIES = {
     family.__name__: family
-    for family in (linear, two_decades, shot_noise, saturation, interferent, shifting, varied)
+    for family in (linear, two_decades, shot_noise, saturation, interferent, scatter, shifting, varied)
 }
 
 

@@ -7,6 +7,7 @@ so an interrupted run goes on where it stopped. evidence.py has the accuracy aga
 """
 
 import warnings
+from dataclasses import replace
 
 import cases
 import numpy as np
