@@ -20,7 +20,7 @@ MOST_COMPONENTS = 100  # principal components of the spectra, and of each deriva
 MOST_TARGETS = 1000  # spectra over which the prediction variance is averaged
 MOST_TRIALS = 20_000  # candidates tried in one pass over the design, which bounds its time
 EXCHANGE_PASSES = 3
-MOST_EXCHANGED = 100  # in a larger design, no single choice matters
+MOST_EXCHANGED = 50  # in a larger design, no single choice matters
 NAMED_ROWS = 12  # in the warning
 
 

@@ -9,7 +9,7 @@ from pyro_wsgplvm.cli import main
 
 NAMES = ["water", "fat", "protein"]
 CHANNELS = [f"{850 + 10 * step} nm" for step in range(12)]
-QUICK = ["--folds", 2, "--latent-dims", 0, "--max-steps", 3]
+QUICK = ["--latent-dims", 0, "--max-steps", 3]
 
 
 def mixtures(rows=40, seed=0, shift=0.0):

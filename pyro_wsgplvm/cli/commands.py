@@ -113,7 +113,7 @@ def inspect(scans: tuple[Path, ...], **reader: Any) -> None:
     "--latent-dims",
     metavar="0,2,4",
     callback=options.sizes,
-    help="The numbers of latents to average over. By default 0 to 8.",
+    help="The numbers of latents to average over, in place of the default models.",
 )
 @click.option("--max-steps", type=click.IntRange(1), metavar="N", help="Optimiser steps for each model.")
 @click.option(

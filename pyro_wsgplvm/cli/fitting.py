@@ -17,7 +17,7 @@ from pyro_wsgplvm.cli.options import reader_flags
 from pyro_wsgplvm.cli.outputs import Outputs
 from pyro_wsgplvm.cli.provenance import signature
 from pyro_wsgplvm.cli.saved import SavedModel
-from pyro_wsgplvm.cli.summary import data_settings, say_findings, say_written
+from pyro_wsgplvm.cli.summary import data_settings, note_unlabelled, say_findings, say_written
 from pyro_wsgplvm.cli.tasks import finish
 from pyro_wsgplvm.estimators.classifier import WSGPLVMClassifier
 from pyro_wsgplvm.estimators.regressor import WSGPLVMRegressor
@@ -56,6 +56,7 @@ def run(
     whole, *held_out = finish(tasks, request.jobs)
     for warning in whole.warnings:
         console.warn(warning)
+    note_unlabelled(whole.model, data.samples, console)
     held_out = held_out or [cross_validation.own(whole.model, whole.pls, data)]
 
     study = Study(
@@ -133,7 +134,7 @@ def _method(data: CalibrationSet, folds: int, pls_choices: dict[str, str]) -> st
     else:
         method = (
             f"Cross-validated {rows}. The model and {data.baseline_name} had the same preprocessing, and "
-            "each chose its settings by that cross-validation, so both scores are a little too good."
+            "each chose its settings by that cross-validation, so neither score is an independent test."
         )
     if data.class_column is not None:
         method += f" On all the rows it chose: {pls_choices[data.class_column]}."

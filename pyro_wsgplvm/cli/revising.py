@@ -19,7 +19,7 @@ from pyro_wsgplvm.cli.outputs import Outputs
 from pyro_wsgplvm.cli.provenance import signature
 from pyro_wsgplvm.cli.reading import Scans
 from pyro_wsgplvm.cli.saved import SavedModel
-from pyro_wsgplvm.cli.summary import say_findings, say_written
+from pyro_wsgplvm.cli.summary import note_unlabelled, say_findings, say_written
 from pyro_wsgplvm.cli.tasks import finish
 from pyro_wsgplvm.folds import assign_folds
 from pyro_wsgplvm.report import doubts, figures, page, scores, verdicts
@@ -113,12 +113,14 @@ def run(
     truth = samples.values.dropna(how="all")
     folds = [] if request.folds is None else _folds(samples.groups, truth.index, request.folds)
 
-    progress(f"{revision.doing.capitalize()} with {len(samples.spectra)} spectra.")
+    progress(f"{revision.doing.capitalize()} with {counted(len(samples.spectra), 'scan')}.")
     tasks: list[Callable[[], Any]] = [partial(_whole, model.estimator, revision, samples)]
     tasks += [partial(_fold, model.estimator, revision, samples, held) for held in folds]
     (estimator, messages), *held_out = finish(tasks, request.jobs)
     for message in messages:
         console.warn(message)
+    if revision is UPDATE:
+        note_unlabelled(estimator, scans.samples[samples.spectra.index], console)
     if request.folds is None and samples.groups[truth.index].nunique() >= FEWEST_TO_CHECK:
         held_out = [samples.cross_validated(estimator)]
     validation = None
@@ -230,8 +232,8 @@ def _report(
 ) -> Report:
     labelled = samples.values.dropna(how="all").index
     method = (
-        f"{revision.done.capitalize()} with {len(samples.values)} spectra, {len(labelled)} of them with "
-        "reference values."
+        f"{revision.done.capitalize()} with {counted(len(samples.values), 'scan')}, {len(labelled)} of them "
+        "with reference values."
     )
     found = [pd.DataFrame(index=labelled)]
     tables = []

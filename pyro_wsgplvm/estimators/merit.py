@@ -12,6 +12,7 @@ from pyro_wsgplvm.estimators.state import EstimatorState
 ERROR_RATE = 0.05  # of false positives at the decision limit, and of false negatives at the detection limit
 QUANTITATION = 10  # standard deviations in the least amount that can be quantified
 FEWEST_SAMPLES = 3  # a line through fewer leaves no residual
+FEWEST_FOR_GROWTH = 12  # samples; with fewer, one low sample on the line would pass for a precise blank
 GROWTHS = np.geomspace(0.3, 300, 25)  # tried for the error at the largest amount, over that of a blank
 GROWTH_EVIDENCE = 3.84  # twice the log likelihood that a growing error must gain: chi-squared at 5%
 
@@ -148,7 +149,7 @@ def detection_limits(predicted: np.ndarray, known: np.ndarray, groups: np.ndarra
     samples = len(np.unique(groups[present]))
     if samples < FEWEST_SAMPLES or known.min() < 0 or not np.ptp(known):
         return Limits()
-    growth = _growth(predicted, known, samples)
+    growth = _growth(predicted, known, samples) if samples >= FEWEST_FOR_GROWTH else 0.0
     line = _line(predicted, known, 1 + (growth * known) ** 2)
     if line.slope <= 0:
         return Limits()

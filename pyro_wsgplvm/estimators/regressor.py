@@ -17,7 +17,7 @@ from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import Learned, learn_values
 from pyro_wsgplvm.estimators.regression import FittedRegressor
 from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows, Targets
-from pyro_wsgplvm.estimators.updating import joined, row_names
+from pyro_wsgplvm.estimators.updating import joined, row_names, warn_of_units
 from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.predict.results import Known
 
@@ -110,6 +110,7 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         new = self._new_rows(X, old.labels.with_remainders(values), groups, conditions)
         earlier = self.state_.rows
         rows = joined(earlier, new)
+        warn_of_units(old.names, values, self.predict(X, conditions=conditions).reshape(values.shape))
         samples = row_names(X, len(earlier.spectra))
         return self._updated(*self._learn(self.state_.channels, rows, old.names, old.is_vector, samples))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_wsgplvm.arrays import ArrayLike
+from pyro_wsgplvm.calibration.adaptation.standards import unit_factor
 from pyro_wsgplvm.estimators.state import ReferenceRows
 from pyro_wsgplvm.folds import replicate_groups
 from pyro_wsgplvm.replicates import sample_groups
@@ -41,6 +42,18 @@ def joined(old: ReferenceRows, new: ReferenceRows, *, classes: bool = False) -> 
         second = found[is_new] if new.groups is None else new.groups
         groups = pd.factorize(np.concatenate([first, first.max() + 1 + second]))[0]
     return ReferenceRows(spectra, values, np.vstack([old.conditions, new.conditions]), groups)
+
+
+def warn_of_units(names: list[Any], values: np.ndarray, predicted: np.ndarray) -> None:
+    """Doubt n x C new values that seem to be in another unit. They may yet be right, and widen the range."""
+    for name, given, expected in zip(names, values.T, predicted.T, strict=True):
+        both = ~np.isnan(given + expected)
+        if both.any() and (factor := unit_factor(given[both], expected[both])) != 1:
+            warnings.warn(
+                f"The new values of {name} match their spectra far better when multiplied by {factor:g}. "
+                "Check their unit before you use the updated model.",
+                stacklevel=3,
+            )
 
 
 def row_names(X: ArrayLike, earlier: int = 0) -> list[Any]:

@@ -65,6 +65,7 @@ def _members_table(model: Any) -> pd.DataFrame:
     members = model.members_
     return pd.DataFrame(
         {
+            "Model": members["kind"],
             "Ensemble weight": members["share"].map("{:.0%}".format),
             "Latents": [_latents_in_words(posterior) for posterior in model.posteriors_],
             "Channels": members["smooth"].map({True: "smooth", False: "independent"}),

@@ -15,7 +15,7 @@ from pyro_wsgplvm.tables import counted
 
 ACTION_LIMIT = 3.0  # standard deviations. No score counts for more, so one wild sample raises no alarm
 ALLOWANCE = 0.75  # taken off each score: the sum is most sensitive to shifts of twice this
-DECISION_INTERVAL = 5.0  # the sum that raises the alarm, which takes at least three samples
+DECISION_INTERVAL = 6.5  # the sum that raises the alarm, which takes at least three samples
 Q_LIMIT_SCORE = 2.5  # the score of a Q at its limit, which one or two samples in a hundred pass
 FEWEST_SAMPLES = 3
 

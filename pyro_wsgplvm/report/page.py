@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -27,12 +28,16 @@ def render(report: Report, notes: list[str]) -> bytes:
         for title, panels in report.sections.items()
         if panels
     }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(
+    page = _template().render(
         report=report, sections=drawn, notes=notes, most_listed=MOST_LISTED, version=__version__
     )
     return page.encode("utf-8", "replace")  # a file's name need not be valid Unicode
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
 
 
 def _svg(panel: Panel) -> str:

@@ -6,14 +6,15 @@ from lab_tables import CHANNELS, NAMES, mixtures, read_csv, saved, succeed
 from small_fits import shifts
 
 import pyro_wsgplvm.report.page
-from pyro_wsgplvm.cli import baseline, fitting
+from pyro_wsgplvm.cli import baseline, cross_validation, fitting
 
 
 @pytest.fixture(scope="session", autouse=True)
 def small_pls():
-    """Tuning PLS over all its sizes would take longer than the small fits beside it."""
+    """Tuning PLS over all its sizes and folds would take longer than the small fits beside it."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(baseline, "MOST_FACTORS", 4)
+        patch.setattr(cross_validation, "PLS_FOLDS", 3)
         yield
 
 

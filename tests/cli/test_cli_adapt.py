@@ -1,11 +1,13 @@
 """A saved model moved to an instrument whose spectra carry a further band."""
 
+import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
-from lab_tables import CHANNELS, NAMES, mixtures, refusal, saved, succeed
-from small_fits import peaks, rmse
+from lab_tables import CHANNELS, NAMES, QUICK, mixtures, refusal, saved, succeed
+from small_fits import mix, peaks, rmse
 
 import pyro_wsgplvm as ws
 
@@ -55,6 +57,35 @@ def test_without_values_it_is_called_unchecked_and_it_remembers_to_resample(adap
     result = predict(table, model=tmp_path / "moved")[1]
     assert "has not been checked" in result.stdout and "RMSE" not in result.stdout
     assert "resampled" in result.stderr
+
+
+def test_a_typo_is_named_in_the_terminal_and_the_report_and_a_wrong_unit_is_refused(
+    calibrated, adapt, tmp_path
+):
+    table = elsewhere(6, seed=3).drop(columns=["water", "protein"])
+    fractions = saved(table.assign(fat=table["fat"] / 100), tmp_path / "fractions.csv")
+    assert "Use the same units" in refusal("adapt", calibrated.out, fractions, "--out", tmp_path / "moved")
+    table.loc[2, "fat"] += 40
+    result = adapt(table, "--folds", 2)
+    for text in (result.stderr, html.unescape((tmp_path / "moved/report.html").read_text("utf-8"))):
+        assert "which were left out: 's02' (row 3) (fat =" in text
+
+
+def test_a_classifier_is_adapted(tmp_path, predict, no_plots):
+    codes = np.arange(48) % 3
+    table = pd.DataFrame(mix(0.3 + 0.1 * np.eye(3)[codes], noise=0.005), columns=CHANNELS)
+    table = table.assign(sample=range(48), kind=np.array(list("abc"))[codes])
+    table.loc[24:, CHANNELS] += 0.2 * (peaks(3)[1] - peaks(3)[0]) + 0.05 * np.cos(np.arange(12))
+    succeed(
+        "fit", saved(table[:24], tmp_path / "t.csv"), "--classes", "kind", "--out", tmp_path / "a", *QUICK
+    )
+    result = succeed(
+        "adapt", tmp_path / "a", saved(table[24:36], tmp_path / "t.csv"), "--out", tmp_path / "b"
+    )
+    assert re.search(r"^All classes +12 +100.0% +33.3%", result.stdout, re.M)
+    assert predict(table[36:], model=tmp_path / "b")[0]["kind"].tolist() == list("abc") * 4
+    path = saved(table[24:36].replace({"kind": {"c": "d"}}), tmp_path / "t.csv")
+    assert "Use update to add a class" in refusal("adapt", tmp_path / "a", path, "--out", tmp_path / "c")
 
 
 def test_the_original_is_never_replaced(calibrated, tmp_path):

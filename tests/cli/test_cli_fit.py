@@ -1,6 +1,7 @@
 """From a table to a model, a spreadsheet and a report."""
 
 import base64
+import html
 import re
 from functools import partialmethod
 from xml.etree import ElementTree
@@ -88,7 +89,7 @@ def test_no_fit_sees_the_samples_that_it_is_scored_on(tmp_path, monkeypatch, no_
 
     for key, kind in (("ours", ws.WSGPLVMRegressor), ("pls", ws.baselines.PLS)):
         monkeypatch.setattr(kind, "fit", partialmethod(spy, key, kind.fit))
-    flags = ["--snv", "--out", tmp_path / "out", *QUICK, *["--groups", "batch"] * by_column]
+    flags = ["--snv", "--folds", 2, "--out", tmp_path / "out", *QUICK, *["--groups", "batch"] * by_column]
     result = succeed("fit", saved(table, tmp_path / "t.csv"), "--components", ",".join(NAMES), *flags)
     assert ("taken as replicates, so 24 spectra count as 8 samples" in result.stderr) != by_column
     whole, first, second = ({batch_of[value] for value in rows[:, 0].round(9)} for rows in seen["ours"])
@@ -108,7 +109,7 @@ def test_without_folds_one_fit_gives_the_saved_models_own_cross_validation(tmp_p
     table.loc[7, CHANNELS[3]] += 0.15
     least = table["fat"].astype(float).idxmin()
     table.loc[least, "fat"] = "<4"
-    flags = ["--components", "fat", "--groups", "sample", "--independent", "--out", tmp_path, *QUICK[2:]]
+    flags = ["--components", "fat", "--groups", "sample", "--independent", "--out", tmp_path, *QUICK]
     result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
     assert len(fits) == 1
     model = ws.load(tmp_path / "model.wsgplvm")
@@ -117,7 +118,7 @@ def test_without_folds_one_fit_gives_the_saved_models_own_cross_validation(tmp_p
     assert "(Q)" in weights["remark"]["s07"]
     assert weights["fat"].iloc[least] == 2 and "half of it was taken" in result.stderr
 
-    pls = ws.baselines.PLS(max_components=4, num_folds=10, derivatives=(0, 1, 2))
+    pls = ws.baselines.PLS(max_components=4, num_folds=3, derivatives=(0, 1, 2))
     pls.fit(table[CHANNELS][1:].to_numpy(), weights["fat"][1:].to_numpy(), np.arange(29))
     printed = re.search(r"^fat +29 +\S+ +(\S+)", result.stdout, re.M)[1]
     assert float(printed) == pytest.approx(pls.predict(table[CHANNELS].to_numpy(), True)[1][0], 0.01)
@@ -132,17 +133,39 @@ def test_repeated_scans_that_nobody_declared_are_grouped_and_named(tmp_path, no_
     rng = np.random.default_rng(0)
     table[CHANNELS] += rng.normal(0, 1e-4, (30, 12))
     table["fat"] += rng.normal(0, 0.3, 30)
-    flags = ["--components", "fat", "--independent", "--out", tmp_path, *QUICK[2:]]
+    flags = ["--components", "fat", "--independent", "--out", tmp_path, *QUICK]
     result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
     for text in (result.stderr, (tmp_path / "report.html").read_text("utf-8")):
         assert "30 spectra count as 10 samples" in text
 
 
+def test_unlabelled_replicates_teach_what_to_ignore_and_a_note_says_which(tmp_path, no_plots, predict):
+    def heated(table):
+        table[CHANNELS] += np.outer(np.linspace(-0.2, 0.2, len(table)), np.eye(12)[5] + np.eye(12)[6])
+        return table
+
+    replicates = [
+        heated(mixtures(2, seed=2).iloc[[row] * 4].assign(sample=name)) for row, name in enumerate("ab")
+    ]
+    unlabelled = pd.concat([*replicates, mixtures(1).assign(sample="lone")]).drop(columns=NAMES)
+    path = saved(pd.concat([mixtures(10), unlabelled]), tmp_path / "t.csv")
+    new = heated(mixtures(12, seed=3))
+    errors = []
+    for groups in ([], ["--groups", "sample"]):
+        result = succeed("fit", path, "--components", "fat", "--out", tmp_path / "out", "--force", *groups)
+        assert ("learned nothing from 9 scans" in result.stderr) == (not groups)
+        errors.append(rmse(predict(new.drop(columns=NAMES), model=tmp_path / "out")[0]["fat"], new["fat"]))
+    assert errors[1] < errors[0] / 2
+    for text in (result.stderr, html.unescape((tmp_path / "out/report.html").read_text("utf-8"))):
+        assert "8 spectra without reference values are replicates of 2 samples" in text
+        assert "learned nothing from 1 scan without reference values: 'lone'" in text
+
+
 def test_one_amount_with_few_rows_warns_in_a_plain_line(tmp_path, no_plots):
     table = mixtures(14).assign(excess=lambda table: table["fat"] - 40)
     table.loc[12:, "excess"] = np.nan
-    path = saved(table, tmp_path / "t.csv")
-    result = succeed("fit", path, "--components", "EXCESS", "--independent", "--out", tmp_path, *QUICK)
+    flags = ["--components", "EXCESS", "--independent", "--folds", 2, "--out", tmp_path, *QUICK]
+    result = succeed("fit", saved(table, tmp_path / "t.csv"), *flags)
     assert result.stderr.count("too few to calibrate") == 1
     assert "\nWarning: 12 labelled rows are too few" in result.stderr
     assert "12 labelled rows are too few" in (tmp_path / "report.html").read_text("utf-8")
@@ -157,7 +180,7 @@ def test_classes_with_awkward_names_stay_text(tmp_path):
     table = pd.DataFrame(mix(np.eye(3)[codes]), columns=CHANNELS)
     table = table.assign(sample=[f"@<b>{row}" for row in range(27)], Kind=[*classes[codes[:24]], *[None] * 3])
     path, out = saved(table, tmp_path / "a&b.csv"), tmp_path / "out"
-    result = succeed("fit", path, "--classes", "kind", "--out", out, *QUICK)
+    result = succeed("fit", path, "--classes", "kind", "--folds", 2, "--out", out, *QUICK)
     assert re.search(r"All classes +24 +100.0% +100.0%", result.stdout)
     page = (out / "report.html").read_text("utf-8")
     assert "<script>" not in page and "<b>" not in page
@@ -240,7 +263,7 @@ def test_classes_sort_naturally_and_are_scored(tmp_path, no_plots, predict):
     codes = np.arange(30) % 3
     table = pd.DataFrame(mix(np.eye(3)[codes]), columns=CHANNELS)
     table = table.assign(sample=range(30), grade=np.array(["g10", "G9", "g1"])[codes])
-    flags = ["--classes", "grade", "--independent", "--out", tmp_path, *QUICK[2:]]
+    flags = ["--classes", "grade", "--independent", "--out", tmp_path, *QUICK]
     result = succeed("fit", saved(table[:21], tmp_path / "t.csv"), *flags)
     assert re.search(r"All classes +21 +100.0% +100.0%", result.stdout)
     assert re.findall(r"^(g\d+) ", result.stdout, re.M | re.I) == ["g1", "G9", "g10"]

@@ -113,7 +113,7 @@ def test_calibration_spectra_are_recognised_under_other_names(predict, calibrate
     assert "calibration spectra" not in predict(NEW)[1].output
 
 
-def test_reference_values_are_scored_and_reported(predict, tmp_path):
+def test_reference_values_are_scored_and_reported(predict, tmp_path, no_plots):
     new = mixtures(20, seed=6)
     lab = new[["sample", "fat"]].assign(fat=1.1 * new["fat"] - 9)
     lab.loc[4, "fat"] = np.nan

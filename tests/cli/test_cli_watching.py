@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from lab_tables import CHANNELS, NAMES, mixtures, read_csv, refusal, run, saved, succeed, words
+from matplotlib.figure import Figure
 from small_fits import mix
 
 import pyro_wsgplvm as ws
-from pyro_wsgplvm.report import control
+from pyro_wsgplvm.report import control, figures
 
 NEW = mixtures(30, seed=6)
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -140,14 +141,23 @@ def test_a_drift_that_the_spectra_do_not_show_is_found_in_the_residuals(predict)
     assert re.search(r"drift in the residuals of fat began at 1[45], .* downward", printed)
 
 
+def test_a_chart_marks_what_is_past_its_limits_and_shades_the_drift():
+    residuals = pd.Series([0.0, -4, 1, 5, 6])
+    chart = control.Chart("the residuals", residuals, 0 * residuals + 3, True, control.Drift(3, 4, True))
+    ax = Figure().subplots()
+    figures.control_panel(chart, pd.Series([10.0, 11, 12, 13, 14]), "day").draw(ax=ax)
+    assert ax.lines[1].get_xydata().tolist() == [[11, -4], [13, 5], [14, 6]]
+    assert (ax.patches[0].get_x(), ax.patches[0].get_width()) == (13, 1)
+
+
 def test_the_cumulative_sum_seldom_alarms_by_chance_and_soon_after_a_shift():
     def alarm(scores):
         drift = control._first_drift(pd.Series(scores), np.arange(len(scores)), True)
         return np.inf if drift is None else drift.alarm + 1
 
     runs = np.random.default_rng(0).standard_normal((100, 100))
-    assert np.isfinite([alarm(own) for own in runs]).mean() <= 0.05
-    assert np.median([alarm(own + 1.5) for own in runs]) <= 8
+    assert np.isfinite([alarm(own) for own in runs]).mean() <= 0.01
+    assert np.median([alarm(own + 1.5) for own in runs]) <= 10
 
 
 def test_a_report_can_be_signed(calibrated, tmp_path):
@@ -176,3 +186,14 @@ def test_a_report_can_be_signed(calibrated, tmp_path):
         succeed("inspect", calibrated.out).stdout,
     ):
         assert identifier in text
+
+
+def test_a_folders_checksum_is_that_of_its_listing(calibrated, tmp_path):
+    (folder := tmp_path / "scans").mkdir()
+    listing = ""
+    for row, name in enumerate(["a.csv", "b.csv"]):
+        scan = pd.DataFrame({"nm": range(850, 970, 10), "A": NEW[CHANNELS].to_numpy()[row]})
+        listing += f"{hashlib.sha256(saved(scan, folder / name).read_bytes()).hexdigest()}  {name}\n"
+    lab = saved(pd.DataFrame({"sample": ["a", "b"], "fat": NEW["fat"][:2]}), tmp_path / "lab.csv")
+    succeed("predict", calibrated.out, folder, "--reference", lab, "--out", tmp_path / "p.csv")
+    assert hashlib.sha256(listing.encode()).hexdigest() in (tmp_path / "p-report.html").read_text("utf-8")

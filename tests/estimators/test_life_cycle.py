@@ -97,6 +97,18 @@ def test_the_detection_limit_errs_in_one_of_twenty_either_way(growth):
     np.testing.assert_allclose(np.mean(rates, 0), 0.05, atol=0.02)
 
 
+def test_a_few_samples_give_no_detection_limit_below_their_scatter():
+    known = np.array([0.1, 20, 40, 65])
+    assert detection_limits(known + [0, 1, -2, 2], known, np.arange(4), 1).detection > 5
+
+
+def test_an_update_in_another_unit_is_doubted():
+    model = ws.WSGPLVMRegressor(**QUICK).fit(SPECTRA[:30], VALUES["fat"][:30])
+    with pytest.warns(UserWarning) as caught:
+        model.update(SPECTRA[30:36], VALUES["fat"][30:36] / 100)
+    assert "far better when multiplied by 100" in str(caught[0].message)
+
+
 def test_a_stored_model_is_updated_to_what_a_whole_fit_gives(tmp_path):
     options = QUICK | {"snv": True, "absorbance": True, "wavelengths": range(12), "wavelength_range": (1, 11)}
     spectra = 10**-SPECTRA

@@ -114,15 +114,21 @@ def _odd(misses: np.ndarray, usual_error: float, span: float) -> np.ndarray:
     return np.abs(misses - np.median(misses)) > max(LEAST_T * spread, SLIGHT_ERROR * span)
 
 
-def _check_units(name: Any, values: np.ndarray, predicted: np.ndarray, low: float, high: float) -> None:
-    """Refuse values that follow the predictions far better in another unit, and doubt any others far off."""
+def unit_factor(values: np.ndarray, predicted: np.ndarray) -> float:
+    """Return the factor between units with which n values follow their predictions far better, or else 1."""
     misses = np.array([1, *UNIT_FACTORS])[:, None] * values - predicted
     sizes = np.median(np.abs(misses), 1)
     best = sizes.argmin()
-    if sizes[best] < sizes[0] / 2 and misses[best].std() < misses[0].std() / 2:
+    is_better = sizes[best] < sizes[0] / 2 and misses[best].std() < misses[0].std() / 2
+    return UNIT_FACTORS[best - 1] if is_better else 1.0
+
+
+def _check_units(name: Any, values: np.ndarray, predicted: np.ndarray, low: float, high: float) -> None:
+    """Refuse values that follow the predictions far better in another unit, and doubt any others far off."""
+    if (factor := unit_factor(values, predicted)) != 1:
         raise ValueError(
             f"The values of {name} run from {values.min():.3g} to {values.max():.3g}, but "
-            f"{UNIT_FACTORS[best - 1]:g} times those match the spectra. The model was fitted on {low:.3g} to "
+            f"{factor:g} times those match the spectra. The model was fitted on {low:.3g} to "
             f"{high:.3g}. Use the same units."
         )
     if ((values < low) | (values > high)).all():
