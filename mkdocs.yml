@@ -14,6 +14,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
   - For chemometricians:
       - walkthrough.md
       - estimators.md
+      - life-cycle.md
       - command-line.md
       - files.md
   - For Pyro users:

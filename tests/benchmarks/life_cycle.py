@@ -1,9 +1,9 @@
-"""Choosing samples, detection limits, control charts and updates, on the suite and in simulation.
+"""Choosing samples, figures of merit, control charts and updates, on the suite and in simulation.
 
     python tests/benchmarks/life_cycle.py selection --data DIR [--linear]
 
-The parts are selection, selection-time, detection, drift and update. --linear fits without latents, which is
-several times quicker.
+The parts are selection, selection-time, expected, detection, drift and update. --linear fits without latents,
+which is several times quicker.
 """
 
 import time
@@ -17,7 +17,11 @@ import reporting
 from scipy.spatial.distance import cdist
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.cli.baseline import MOST_FACTORS
+from pyro_wsgplvm.cli.cross_validation import PLS_FOLDS
 from pyro_wsgplvm.folds import replicate_groups
+from pyro_wsgplvm.report import control
+from pyro_wsgplvm.report.estimates import estimate
 
 LABELS = 12
 POOLS = 3
@@ -69,6 +73,28 @@ def selection_time(channels, count):
     return {"seconds": time.process_time() - start}
 
 
+def expected(case, linear):
+    """What a report would say beside what the test rows show, as geometric means over the targets."""
+    model = fitted(case.spectra, case.values, case.groups, linear)
+    figures = model.figures_of_merit()
+    on_test = np.sqrt(case.error(model.predict(case.new_spectra)))
+    of_pls = []
+    for known, new in zip(case.values.T, case.new_values.T, strict=True):
+        pls = ws.baselines.PLS(max_components=MOST_FACTORS, num_folds=PLS_FOLDS, derivatives=(0, 1, 2))
+        pls.fit(case.spectra, known, case.replicates)
+        of_pls.append(
+            [np.mean((pls.held_out_[:, 0] - known) ** 2), np.mean((pls.predict(case.new_spectra) - new) ** 2)]
+        )
+    pls_held_out, pls_on_test = np.exp(np.log(of_pls).mean(0) / 2)
+    errors = model.cross_validation_.filter(like="_predicted").to_numpy() - case.values
+    return {
+        "RMSECV / RMSEP": cases.geometric_mean(figures["RMSECV"]) / on_test,
+        "expected / RMSEP": cases.geometric_mean(figures["expected_RMSEP"]) / on_test,
+        "over PLS, reported": np.sqrt(cases.geometric_mean((errors**2).mean(0))) / pls_held_out,
+        "over PLS, on test": on_test / pls_on_test,
+    }
+
+
 def detection(rows, growing, linear):
     """How often blanks pass the decision limit, and samples at the detection limit do not."""
     rates = []
@@ -87,9 +113,6 @@ def detection(rows, growing, linear):
 
 def drift(case, linear):
     """Over random orders of the test samples: how often each chart alarms, and after how many samples."""
-    from pyro_wsgplvm.report import control
-    from pyro_wsgplvm.report.estimates import estimate
-
     model = fitted(case.spectra, case.values, case.groups, linear)
     estimates = estimate(model, pd.DataFrame(case.new_spectra), None)
     truth = pd.DataFrame(case.new_values)
@@ -122,7 +145,7 @@ def update(case, linear):
 
 def tasks_of(part, folder, linear):
     if part == "selection-time":
-        sizes = [(200, 12), (1000, 12), (1000, 100), (1000, 1000)]
+        sizes = [(200, 12), (1000, 12), (1000, 50), (1000, 100), (1000, 1000)]
         return {f"{count} of 10000 by {width}": (selection_time, width, count) for width, count in sizes}
     if part == "detection":
         designs = [(rows, growing) for rows in (20, 60) for growing in (0, 5)]
@@ -134,6 +157,8 @@ def tasks_of(part, folder, linear):
         return {name: (drift, case, linear) for name, case in real.items()}
     real = {name: case for name, case in real.items() if case.kind != "shift"}
     real |= {name: cases.first_set(name, folder) for name in ("tecator", "wang")}
+    if part == "expected":
+        return {name: (expected, case, linear) for name, case in real.items()}
     # Batches are not samples, and a choice needs more of those than it takes.
     real = {name: replace(case, groups=None) for name, case in real.items()}
     work = {"selection": selection, "update": update}[part]
@@ -144,13 +169,15 @@ def tasks_of(part, folder, linear):
 
 def main():
     parser = reporting.resumable_parser(__doc__, "life_cycle")
-    parser.add_argument("part", choices=["selection", "selection-time", "detection", "drift", "update"])
+    parser.add_argument(
+        "part", choices=["selection", "selection-time", "expected", "detection", "drift", "update"]
+    )
     parser.add_argument("--linear", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     out = given.out / (given.part + "-linear" * given.linear)
     table = reporting.gather(out, tasks_of(given.part, given.data, given.linear))
-    if given.part in ("selection", "update"):
+    if given.part in ("selection", "expected", "update"):
         table.loc[len(table)] = ["geometric mean", *table.iloc[:, 1:].apply(cases.geometric_mean)]
     print(reporting.markdown(table))
 
