@@ -38,10 +38,18 @@ def _as_version_3(tree: Tree) -> Tree:
         "predictor": records.pack(predictor),
         "targets": records.pack(targets),
         "rows": records.pack(_rows(tree["posteriors"], targets, num_logged)),
-        # These versions did not say so, but only an adapted model has a bias.
-        "adapted": isinstance(predictor, MixturePredictor) and bool(predictor.errors.bias.any()),
+        "adapted": isinstance(predictor, MixturePredictor) and _was_adapted(predictor, targets),
         "posteriors": [posteriors.upgraded(posterior, 2) for posterior in tree["posteriors"]],
     }
+
+
+def _was_adapted(predictor: MixturePredictor, targets: Targets | Classes) -> bool:
+    """These versions did not say so. But adapting added its spectra to the gap filler, and often a bias."""
+    if predictor.filler is None or targets.cross_validation is None:
+        return bool(predictor.errors.bias.any())
+    rank, channels = predictor.filler.factor.shape
+    rows = (targets.cross_validation.influence > 0).sum()
+    return bool(rank > max(1, min(30, rows // 3, channels // 3)))  # the rank that version 2 fitted
 
 
 def _rows(stored: list[Tree], targets: Targets | Classes, num_logged: int) -> ReferenceRows:
