@@ -13,20 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from pyro_wsgplvm.model.start.blind import BlindStart
+from pyro_wsgplvm.model.start.blind import LIBRARY_ERRORS, BlindStart
 from pyro_wsgplvm.model.start.blind_subspace import ROUND_OFF
 from pyro_wsgplvm.signal_prior import SignalPrior
 
 FEW_ROWS = 100  # up to here, the faces do not show how much of the misfit lies within the simplex
 LEAST_ABSENCE = 0.05  # of the rows must lie on a face, for it to count as found
 DISTINCT = 0.04  # in fractions; rows that differ less may be scans of one sample
-# How far a corner may lie beyond a fitted face, in fractions:
-FURTHEST_IF_SHARP = 0.3  # if the rows fill a simplex, which may be that of a design within the true one
-FURTHEST_IF_ROUND = 1.5  # if they do not
+FURTHEST = 1.5  # that a corner may lie beyond a fitted face, in fractions
 BELOW_ZERO = 10.0  # standard errors of a fitted signal, whose noise grows as its corner moves out
 ALTERNATIVES = 40
 SWEEPS = 5  # over the corners, from one alternative to the next
-SIZE_DOUBT = 0.4  # of the spread of brightness may in truth go with the composition
+INDEPENDENT_ROWS = 30  # the most that count for the sizes, since light and composition both come in patches
 LEAST_GAIN = 0.1  # in log density for each dimension: about half that of evenly spread mixtures
 UNKNOWN_SIZE_STD = 0.5  # of the logarithm of a signal's size, where the spectra say nothing of it
 SAME_SIZE = 1e-5  # spectra whose sizes differ less have been normalised
@@ -40,7 +38,7 @@ class Ambiguity:
     """The doubt of a fit.
 
     Attributes:
-        fraction_std: C, from noise and changes of shape.
+        fraction_std: C, from noise, changes of shape and the library's error.
         size_std: C, the relative error in the size of each signal.
         alternatives: A x C x C, from the fractions to those under other signals that fit as well.
         signal_variance: C x M, of all of these.
@@ -70,19 +68,23 @@ class Ambiguity:
         leverage = np.diag(np.linalg.pinv(amounts.T @ amounts))
         unseen = min(1, FEW_ROWS / len(spectra))
         variance = fit.demixing.noise**2 + unseen * fit.misfit**2
-        size_variance = amounts.sum(1).var() * (leverage + SIZE_DOUBT**2) * (not fit.equal_peaks)
+        size_variance = amounts.sum(1).var() * leverage * (1 + len(spectra) / INDEPENDENT_ROWS)
+        size_variance *= not (fit.equal_peaks or normalised)
 
         samples = _distinct(fractions)
         has_faces = _has_faces(fit, len(samples))
         # Entry (c, f) is whether corner c may cross face f, or move away from it.
         movable = np.tile(~(has_faces & _found_faces(fit, len(samples))), (count, 1))
-        movable[np.flatnonzero(prior.in_library)] = False
         np.fill_diagonal(movable, False)
+        for own in np.flatnonzero(prior.in_library).tolist():
+            if movable[own].any():  # only the library holds this corner
+                of_pure = _library_variance(fit, own, np.asarray(prior.std)[own])
+                variance += of_pure * np.square(fractions[:, own]).mean()
+            movable[own] = False
         room = fit.signals.clip(0) + BELOW_ZERO * np.sqrt(residual * leverage[:, None])
         if _are_signed(spectra) and not prior.nonnegative:
             room = np.full_like(room, np.inf)
-        furthest = FURTHEST_IF_SHARP if has_faces else FURTHEST_IF_ROUND
-        corners = feasible_corners(samples, fit.signals, room, movable, furthest, rng)
+        corners = feasible_corners(samples, fit.signals, room, movable, rng)
 
         signal_variance = (
             np.einsum("j,cjm->cm", variance, np.square(fit.signals[:, None] - fit.signals))
@@ -109,6 +111,13 @@ def _are_signed(spectra: np.ndarray) -> bool:
     """Whether N x M spectra are of a kind that goes below zero, as derivatives do."""
     mean = spectra.mean(0)
     return bool(mean.min() < -0.02 * np.abs(mean).max())
+
+
+def _library_variance(fit: BlindStart, own: int, std: float) -> np.ndarray:
+    """Return the variance of a pure sample's C fractions, if its signal is off by ``std`` of the peak."""
+    channels_alike = max(1, fit.signals.shape[1] / LIBRARY_ERRORS)
+    gains = np.square(fit.demixing.matrix).sum(0)
+    return (std * np.abs(fit.signals[own]).max()) ** 2 * channels_alike * gains
 
 
 def _distinct(fractions: np.ndarray) -> np.ndarray:
@@ -139,7 +148,6 @@ def feasible_corners(
     signals: np.ndarray,
     room: np.ndarray,
     movable: np.ndarray,
-    furthest: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw simplexes that hold all the rows, by moving one corner at a time along a line (hit and run).
@@ -149,7 +157,6 @@ def feasible_corners(
         signals: C x M.
         room: C x M, how far each of their values may fall.
         movable: C x C, whether corner c may leave face f.
-        furthest: How far beyond it, in fractions.
         rng: For the walk.
 
     Returns:
@@ -168,7 +175,7 @@ def feasible_corners(
             limits = [
                 (current, current * turn[own] - np.outer(current[:, own], turn)),
                 (room[own] + corners[own] @ signals - signals[own], direction @ signals),
-                (corners[own] + furthest, direction),
+                (corners[own] + FURTHEST, direction),
             ]
             slack = np.concatenate([part.ravel() for part, _ in limits]).clip(0)
             rate = np.concatenate([part.ravel() for _, part in limits])

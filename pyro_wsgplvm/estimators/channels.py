@@ -80,8 +80,13 @@ class Channels:
             )
         return SpectraSource.of("X", X, len(names))
 
-    def prepare_prior(self, prior: Any, components: list[Any]) -> SignalPrior | None:
-        """Return an estimator's ``signal_prior`` with a row for each component, prepared as spectra are."""
+    def prepare_prior(
+        self, prior: Any, components: list[Any], seen: np.ndarray | None = None
+    ) -> SignalPrior | None:
+        """Return an estimator's ``signal_prior`` with a row for each component, prepared as spectra are.
+
+        ``seen`` marks the kept channels that it should have, by default all.
+        """
         if not isinstance(prior, SignalPrior | None):
             raise ValueError("signal_prior must be a SignalPrior, such as SignalPrior(mean=library).")
         if prior is None or prior.mean is None:
@@ -92,8 +97,9 @@ class Channels:
         prior = prior.matched(components, axis)
         mean = np.full((len(components), len(self.kept)), np.nan)
         library = np.asarray(prior.mean)[prior.in_library]
-        mean[prior.in_library] = self.prepare(library, np.ones(len(self.kept), dtype=bool))
-        return replace(prior, mean=mean)
+        seen = np.ones(len(self.kept), dtype=bool) if seen is None else seen
+        mean[prior.in_library] = self.prepare(library, seen)
+        return replace(prior, mean=mean[:, seen])
 
     def prepare(self, spectra: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Return new spectra as the model sees them. One that is flat has no SNV, and becomes NaN throughout.

@@ -187,17 +187,10 @@ class WSGPLVMUnmixer(FittedUnmixer, TransformerMixin, BaseEstimator):
         prior = self.signal_prior or SignalPrior()
         if prior.mean is None:
             return prior
-        wavelengths = channels.wavelengths
-        axis = (
-            wavelengths[:, 0].tolist()
-            if wavelengths is not None and wavelengths.shape[1] == 1
-            else channels.names
-        )
-        prior = prior.matched(names[: len(prior.mean)], axis)
-        given = np.asarray(prior.mean)
-        mean = np.full((len(names), seen.sum()), np.nan)
-        mean[np.flatnonzero(prior.in_library)] = channels.prepare(given[prior.in_library], seen)[:, seen]
-        return replace(prior, mean=mean, std=np.pad(np.asarray(prior.std), (0, len(names) - len(given))))
+        prior = channels.prepare_prior(prior, names[: len(prior.mean)], seen) or prior
+        unknown = (0, len(names) - len(prior.in_library))
+        mean = np.pad(np.asarray(prior.mean), (unknown, (0, 0)), constant_values=np.nan)
+        return replace(prior, mean=mean, std=np.pad(np.asarray(prior.std), unknown))
 
 
 def _sampled(X: ArrayLike, rng: np.random.Generator) -> ArrayLike:

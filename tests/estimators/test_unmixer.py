@@ -129,7 +129,7 @@ def test_the_walk_spans_the_known_band_of_two_components():
     signals = np.array([[1.0, 0.2], [0.5, 1.0]])
     fractions = np.array([[0.9, 0.1], [0.5, 0.5], [0.2, 0.8]])
     movable = ~np.eye(2, dtype=bool)
-    corners = feasible_corners(fractions, signals, signals, movable, 5.0, np.random.default_rng(0))
+    corners = feasible_corners(fractions, signals, signals, movable, np.random.default_rng(0))
     for own, (inner, outer) in enumerate([(0.9, 1.25), (0.8, 2.0)]):
         places = (corners[:, own, own] - inner) / (outer - inner)
         assert 0 <= places.min() < 0.15
@@ -152,6 +152,15 @@ def test_a_library_names_and_fixes_them_and_is_stored(tmp_path):
     assert_allclose(loaded.posterior_.weights, found.posterior_.weights)
     pd.testing.assert_frame_equal(loaded.get_params()["signal_prior"].mean, library)
     assert list(loaded.set_output(transform="pandas").transform(spectra)) == ["c", "b", "a"]
+
+
+def test_the_intervals_allow_for_the_error_of_a_library():
+    spectra, truth, signals = mixtures(60, alpha=15, baseline=0.3)
+    library = signals + 0.08 * np.roll(signals - signals.mean(0), 1, axis=0)
+    found = unmixer(signal_prior=ws.SignalPrior(mean=library, std=0.05)).fit(spectra)
+    assert share_inside(*found.transform_interval(spectra), truth) > 0.9
+    careful = unmixer(signal_prior=ws.SignalPrior(mean=signals, std=0.005)).fit(spectra)
+    assert (found.summary_["std"] > 1.5 * careful.summary_["std"]).all()
 
 
 def test_a_stored_unmixer_needs_neither_torch_nor_scikit_learn(fitted, tmp_path):
