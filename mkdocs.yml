@@ -15,6 +15,7 @@ nav: # site_hooks.py adds the tutorials, and any page that is not listed
       - walkthrough.md
       - estimators.md
       - life-cycle.md
+      - unmixing.md
       - command-line.md
       - files.md
   - For Pyro users:

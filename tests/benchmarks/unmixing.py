@@ -1,6 +1,6 @@
 """Unmixing without labels, beside the variants of N-FINDR and pyMCR that are best in hindsight.
 
-    python tests/benchmarks/unmixing.py [--data FOLDER] [--set-aside] [--seeds 3] [--out FOLDER]
+    python tests/benchmarks/unmixing.py [--data FOLDER] [--set-aside] [--seeds 3] [--ablate] [--out FOLDER]
 
 The error is the fractions' RMSE, after matching the components, and `guess` is that of their true mean.
 Without --data, only the scenes that need no file are run.
@@ -9,6 +9,7 @@ It needs `pip install pymcr`, and goes on from where it was stopped.
 
 import time
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import reporting
@@ -17,6 +18,13 @@ import unmixing_sets as sets
 from scipy.stats import gmean
 
 import pyro_wsgplvm as ws
+
+ABLATIONS = {
+    "without the Pyro model's move": ("estimators.separation.LARGEST_MOVE", 0),
+    "without the axes for changes of shape": ("model.start.blind.SHAPE_AXES", 0),
+    "with brightness fixed": ("model.start.blind_subspace.brightness_varies", lambda *_: False),
+    "with brightness free": ("model.start.blind_subspace.brightness_varies", lambda *_: True),
+}
 
 
 def ours(make, *arguments):
@@ -67,6 +75,7 @@ def main():
     parser = reporting.resumable_parser(__doc__, "unmixing")
     parser.add_argument("--set-aside", action="store_true", help="the sets that did not inform the defaults")
     parser.add_argument("--seeds", type=int, default=3, help="of each simulated scene")
+    parser.add_argument("--ablate", action="store_true", help="also take out one part at a time")
     options = parser.parse_args()
     real = sets.REAL if options.data and not options.set_aside else {}
     simulated = sets.SET_ASIDE if options.set_aside else sets.SIMULATED
@@ -87,6 +96,10 @@ def main():
         ratios = table["ratio"][table.index.isin(list(names))]
         if len(ratios):
             print(f"Geometric mean of the ratio on {len(ratios)} {kind} sets: {gmean(ratios):.2f}")
+    for name, (target, value) in ABLATIONS.items() if options.ablate else ():
+        with patch(f"pyro_wsgplvm.{target}", value):
+            ratios = by_set(options.out / name, ours, cases)["ours"] / table["ours"]
+        print(f"The error {name}: {gmean(ratios):.2f} times, from {ratios.min():.2f} to {ratios.max():.2f}")
 
 
 if __name__ == "__main__":
