@@ -11,16 +11,15 @@ from pyro_wsgplvm.predict.errors import AsLikelihood, ErrorModel, IntervalWidth,
 
 FIRST_GUESS = np.log([1.0, 0.15, 0.15])  # of the misfit's, the disagreement's and the constant's parts
 GUESS_SPREAD = 1.5  # of those logarithms, under the prior that steadies their fit on few samples
-TAIL_FREEDOM = 4  # of the Student's t that keeps a few wild errors from deciding the fit
 QUANTILE_GROUPS = 100  # samples at which their own quantile counts as much as that of Student's t
 MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
 
 
-def weight_errors(training: Training, held_out: Average, optimism: np.ndarray) -> WeightErrors:
+def weight_errors(training: Training, held_out: Average, optimism: float) -> WeightErrors:
     """Fit the size and the correlations of an average's errors to those of the cross-validated rows.
 
-    The same rows chose the ridges and the ensemble weights, so their squared errors are too small by the T
-    factors of ``optimism``.
+    The same rows chose the ridges and the ensemble weights, so their squared errors are too small by the
+    factor ``optimism``.
     """
     size = len(training.support)
     targets = training.weights[:, :size]
@@ -54,7 +53,7 @@ def fit_error_model(
 
     def loss(logs: np.ndarray) -> float:
         variance = (features / sizes) @ np.exp(logs)
-        fit = np.log(variance) + (TAIL_FREEDOM + 1) * np.log1p(squares / variance / TAIL_FREEDOM)
+        fit = np.log(variance) + squares / variance
         departure = logs - FIRST_GUESS
         penalty = np.sum((departure - departure.mean()) ** 2) / GUESS_SPREAD**2
         return num_groups * np.nanmean(fit) + penalty

@@ -68,21 +68,9 @@ class MappedSpectra:
         return self.training.losses(self.held_out.weights)
 
     @cached_property
-    def noise_floor_ratio(self) -> np.ndarray:
-        """J x T, at least 1: how many times the cross-validated loss is smaller than noise alone would allow.
-
-        With about as many rows as channels, the held-out errors all rest on one direction of the spectra,
-        and may be small together by chance. With low leverages they cannot be, and the noise was overrated.
-        """
-        ratios = self.noise_losses[:, : self.held_out_losses.shape[1]] / self.held_out_losses
-        return np.clip(ratios, 1, self.held_out.variance_ratio.mean(1, keepdims=True).clip(1))
-
-    @cached_property
     def losses(self) -> np.ndarray:
         """J x T, the squared errors to expect."""
-        return with_evidence(
-            self.training, self.held_out_losses * self.noise_floor_ratio, self.evidence_losses
-        )
+        return with_evidence(self.training, self.held_out_losses, self.evidence_losses)
 
     @cached_property
     def choices(self) -> np.ndarray:

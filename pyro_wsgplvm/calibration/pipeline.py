@@ -92,14 +92,11 @@ class Pipeline:
                 fitted = fit_regression(self.sound)
             return calibrate_mixtures(self.screened, candidates, fitted, self._optimism(), keep_first)
 
-    def _optimism(self) -> np.ndarray:
-        """Return the T factors by which cross-validated squared errors fall short of new ones.
+    def _optimism(self) -> float:
+        """Return the factor by which cross-validated squared errors fall short of new ones.
 
         The same rows chose the ridges, the filters and the ensemble weights, which matters if they are few.
         """
-        best = min(self._whitenings, key=lambda own: own.least_loss)
-        by_noise = best.at_choices(best.noise_floor_ratio)
         if self._is_noise_limited:  # then there was next to nothing to choose
-            return by_noise
-        samples = max(self.sound.num_groups, FEWEST_FOR_REGRESSION)
-        return np.maximum(by_noise, 1 + (OPTIMISM_SAMPLES / samples) ** 2)
+            return 1.0
+        return 1 + (OPTIMISM_SAMPLES / max(self.sound.num_groups, FEWEST_FOR_REGRESSION)) ** 2

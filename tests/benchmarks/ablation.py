@@ -81,9 +81,6 @@ RULES = {
         filters, "_channel_levels", lambda own: np.ones(own.spectra.shape[1])
     ),
     "cautious ridge": setting(linear, "CAUTIOUS_STEPS", 0),
-    "noise floor": setting(
-        linear.MappedSpectra, "noise_floor_ratio", property(lambda own: 1 + 0 * own.held_out_losses)
-    ),
     "three covariances for latents": setting(latent_models, "WHITENINGS", 1),
     "unit length": preprocessings_without(lambda own: own.normalised),
     "channel weights": preprocessings_without(
@@ -97,7 +94,6 @@ RULES = {
     "correction for the choices": setting(pipeline, "OPTIMISM_SAMPLES", 0),
     "variance grows with Q": error_model_without("q"),
     "variance grows with disagreement": error_model_without("disagreement"),
-    "heavy tails in its fit": setting(errors, "TAIL_FREEDOM", 1000),
     "errors' own quantile": setting(errors, "QUANTILE_GROUPS", np.inf),
     "wider outside the range": range_without_widening(),
     "wider past the limit of Q": setting(mixtures, "BEYOND_Q_LIMIT", 0),
