@@ -11,7 +11,7 @@ TRIAL_LATENTS = (1, 2, 4)  # leading principal components of the residuals, whic
 FURTHER_COMPONENTS = 8  # after those, in which their effect is looked for
 MOST_UNEXPLAINED = 0.35  # of those components' variance, if latents are to pay
 NOISE_LEVEL = 0.999  # of the test that the channels' own noise explains the linear model's errors
-FEWEST_CHANNELS = 30  # with fewer, that noise cannot be told from what the channels share
+FEWEST_CHANNELS = 16  # with fewer, that noise cannot be told from what the channels share
 
 
 def signals_vary(mapped: MappedSpectra) -> bool:

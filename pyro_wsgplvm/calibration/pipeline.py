@@ -1,6 +1,5 @@
 """The one way from labelled rows to a predictor: cross-validate, weigh, and measure the errors."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from pyro_wsgplvm.calibration.classes import calibrate_classes
 from pyro_wsgplvm.calibration.latent_models import cross_validate
 from pyro_wsgplvm.calibration.library import calibrate_library
-from pyro_wsgplvm.calibration.linear import MappedSpectra, linear_candidate
+from pyro_wsgplvm.calibration.linear import Candidate, MappedSpectra, linear_candidate
 from pyro_wsgplvm.calibration.linearity import is_noise_limited, signals_vary
 from pyro_wsgplvm.calibration.mixtures import calibrate_mixtures
 from pyro_wsgplvm.calibration.regression import fit_regression
@@ -16,6 +15,7 @@ from pyro_wsgplvm.calibration.results import Calibration
 from pyro_wsgplvm.calibration.screening import screen
 from pyro_wsgplvm.calibration.signals import FittedModel
 from pyro_wsgplvm.calibration.training import Task, Training
+from pyro_wsgplvm.calibration.white_noise import white_noise_candidate
 from pyro_wsgplvm.parallel import single_threaded
 
 FEWEST_FOR_REGRESSION = 8  # rows; with fewer, chance would choose among the GP regression's many forms
@@ -50,13 +50,6 @@ class Pipeline:
         best = min(self._unfiltered, key=lambda own: own.least_loss)
         return is_noise_limited(best) and not self.latents_may_pay
 
-    @cached_property
-    def _whitenings(self) -> list[MappedSpectra]:
-        if not self._is_noise_limited:
-            return self.screened.mapped
-        # Noise in the spectra already acts as a ridge, and the evidence would ask for a second one.
-        return [replace(own, evidence_losses=own.held_out_losses) for own in self._unfiltered]
-
     def calibrate(
         self,
         models: list[FittedModel],
@@ -78,10 +71,10 @@ class Pipeline:
                 return calibrate_classes(self.screened, models)
             if self.sound.task is Task.LIBRARY:
                 return calibrate_library(self.screened, models)
-            candidates = [cross_validate(model, self._whitenings) for model in models]
+            candidates = [cross_validate(model, self.screened.mapped) for model in models]
             candidates = [own for own in candidates if all(np.isfinite(part).all() for part in own.held_out)]
             if linear or not candidates:
-                candidates.append(linear_candidate(self._whitenings))
+                candidates.append(self._linear())
             fitted = None
             if (
                 linear
@@ -91,6 +84,13 @@ class Pipeline:
             ):
                 fitted = fit_regression(self.sound)
             return calibrate_mixtures(self.screened, candidates, fitted, self._optimism(), keep_first)
+
+    def _linear(self) -> Candidate:
+        return (
+            white_noise_candidate(self.sound)
+            if self._is_noise_limited
+            else linear_candidate(self.screened.mapped)
+        )
 
     def _optimism(self) -> float:
         """Return the factor by which cross-validated squared errors fall short of new ones.

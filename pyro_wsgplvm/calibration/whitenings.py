@@ -43,15 +43,20 @@ DERIVATIVES = (
 )
 
 
-def whitenings_for(training: Training) -> list[Whitening]:
-    """Return the plain spectra first, then the spectra over each channel's noise, then the derivatives."""
+def unfiltered_whitenings(training: Training) -> list[Whitening]:
+    """Return the plain spectra, and then any that are scaled by each channel's noise."""
     plain = Whitening(training.noise_scale)
     if training.spectra.shape[1] < FEWEST_CHANNELS:
         return [plain]
-    level = _channel_levels(training) if training.noise_scale is None else training.noise_scale
-    if not training.coloured:
-        return [plain, Whitening(level)]
-    whitenings = [plain]
+    return [plain, Whitening(_noise_levels(training))]
+
+
+def whitenings_for(training: Training) -> list[Whitening]:
+    """Return the plain spectra first, then the noise-scaled ones, then the derivatives."""
+    if training.spectra.shape[1] < FEWEST_CHANNELS or not training.coloured:
+        return unfiltered_whitenings(training)
+    level = _noise_levels(training)
+    whitenings = [Whitening(training.noise_scale)]
     for derivative in DERIVATIVES:
         gain = _gain(derivative, len(level)) if derivative.order else _wiener_gain(training.spectra / level)
         gain = np.maximum(gain / gain.max(), SMALLEST_GAIN)
@@ -71,7 +76,7 @@ def with_replicates(whitening: Whitening, training: Training) -> Whitening:
 def replicate_damping(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the principal axes of R x K differences between replicates, and a factor that whitens each.
 
-    Chemometricians know this as generalised least squares weighting (Martens et al., 2003).
+    Chemometricians know this as generalised least squares weighting.
     """
     _, spreads, axes = np.linalg.svd(differences, full_matrices=False)
     return axes, (1 + spreads**2 / (REPLICATE_RIDGE * spreads @ spreads + 1e-200)) ** -0.5
@@ -96,7 +101,7 @@ def white_noise(training: Training) -> np.ndarray:
     count = training.spectra.shape[1]
     if count < FEWEST_CHANNELS:
         return np.zeros(count)
-    level = _channel_levels(training) if training.noise_scale is None else training.noise_scale
+    level = _noise_levels(training)
     residuals, freedom = linear_residuals(training.spectra, training.weights)
     residuals = residuals / level
     fine_detail = np.square(fft.dct(residuals, norm="ortho")[:, count // 2 :]).sum(0).mean() / freedom
@@ -115,8 +120,10 @@ def linear_residuals(spectra: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     return spectra - design @ signals, max(len(spectra) - int(rank), 1)
 
 
-def _channel_levels(training: Training) -> np.ndarray:
-    """Estimate each channel's noise (M) from the second differences of a linear fit's residuals."""
+def _noise_levels(training: Training) -> np.ndarray:
+    """Return each channel's noise (M), as given or from the second differences of linear residuals."""
+    if training.noise_scale is not None:
+        return training.noise_scale
     residuals = linear_residuals(training.spectra, training.weights)[0]
     power = np.pad(np.square(np.diff(residuals, 2, axis=1)).mean(0), 1, mode="edge")
     floor = 1e-6 * power.mean() + 1e-24 * np.square(thinned(training.spectra)).mean() + 1e-300

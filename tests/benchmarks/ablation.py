@@ -18,6 +18,7 @@ import evidence
 import numpy as np
 import pandas as pd
 import reporting
+import simulations
 
 from pyro_wsgplvm.calibration import (
     errors,
@@ -78,7 +79,7 @@ RULES = {
     "derivatives": setting(filters, "DERIVATIVES", filters.DERIVATIVES[:1]),
     "sharp second derivative": setting(filters, "DERIVATIVES", filters.DERIVATIVES[:-1]),
     "noise level of each channel": setting(
-        filters, "_channel_levels", lambda own: np.ones(own.spectra.shape[1])
+        filters, "_noise_levels", lambda own: np.ones(own.spectra.shape[1])
     ),
     "cautious ridge": setting(linear, "CAUTIOUS_STEPS", 0),
     "three covariances for latents": setting(latent_models, "WHITENINGS", 1),
@@ -134,12 +135,16 @@ def remembering(fit):
 def compare(without, default):
     """One line of the table, from the trials' figures without a rule and with it."""
     whole = {"first": "whole", "mixture": "whole", "analyte": "whole"}
-    kinds = without["kind"].replace(whole | dict.fromkeys(evidence.simulations.FAMILIES, "simulated"))
+    kinds = without["kind"].replace(
+        whole | dict.fromkeys(simulations.FAMILIES, "simulated") | {"varied": "400 rows"}
+    )
     line = (without["error"] / default["error"]).groupby(kinds).agg(cases.geometric_mean).to_dict()
     real = kinds.isin(["whole", "12 labels"])
     for name, rows in (("", real), (", shifts", kinds == "shift")):
         line["score" + name] = cases.geometric_mean((without["score"] / default["score"])[rows])
         line["coverage" + name] = round(100 * (without["coverage"] - default["coverage"])[rows].mean(), 1)
+    many = kinds == "400 rows"
+    line["99% cover, 400 rows"] = round(100 * (without["99% cover"] - default["99% cover"])[many].mean(), 1)
     return line
 
 
@@ -148,7 +153,7 @@ def main():
     parser.add_argument("--rules", nargs="+", default=[*RULES, *SCREENING_RULES], help="by default all")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    clean = evidence.trials(arguments.data, labels=(12,), draws=3) | evidence.simulated_trials(range(2))
+    clean = evidence.trials(arguments.data, labels=(12,), draws=3) | evidence.simulated_trials(range(3))
     spoiled = spoiled_trials(arguments.data)
 
     def run(name, trials):
@@ -164,7 +169,6 @@ def main():
             default = run("default", trials)
             with (RULES | SCREENING_RULES)[name]():
                 lines.append({"rule": name} | compare(run(name, trials), default))
-            print(lines[-1], flush=True)
     print(reporting.markdown(pd.DataFrame(lines)))
 
 

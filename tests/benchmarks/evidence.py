@@ -74,6 +74,7 @@ def measure(case):
         "score": case.interval_score(found.low, found.high),
         "coverage": case.coverage(found.low, found.high),
         "width / RMSE": cases.geometric_mean((found.high - found.low).mean(0)) / error**0.5,
+        "99% cover": case.coverage(*regressor.predict_interval(case.new_spectra, 0.99)),
         "flagged": found.diagnosis["outlier"].mean(),
         "seconds": seconds,
     }

@@ -125,3 +125,15 @@ def test_latents_are_fitted_where_signals_vary_and_nothing_more_where_noise_limi
     varying = regressor().fit(mix(weights, shifts(60)), weights)
     assert set(varying.members_["kind"]) == {"WS-GPLVM", "GP regression", "linear"}
     assert regressor().fit(weights @ PURE + NOISE[:60], weights).members_["kind"].tolist() == ["linear"]
+
+
+@pytest.mark.parametrize("interferents", [0, 1])
+def test_under_white_noise_it_is_as_good_as_least_squares_on_the_true_signals(interferents):
+    rng = np.random.default_rng(1)
+    amounts = rng.random((540, 2 + interferents))
+    spectra = amounts @ PURE[: 2 + interferents] + 0.01 * rng.standard_normal((540, 60))
+    fitted = regressor().fit(spectra[:40], amounts[:40, :2])
+    best = (spectra[40:] @ np.linalg.pinv(PURE[: 2 + interferents]))[:, :2]
+    assert rmse(fitted.predict(spectra[40:]), amounts[40:, :2]) < 1.1 * rmse(best, amounts[40:, :2])
+    covariance = fitted.state_.predictor.members[0].submodels[0].solver.covariance
+    assert np.count_nonzero(covariance.variances) == interferents

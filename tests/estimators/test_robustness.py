@@ -103,7 +103,14 @@ def test_the_cross_validation_has_errors_like_new_ones(clean):
     assert list(table.columns[:3]) == ["a", "a_predicted", "a_std"] and not table["suspect"].any()
     held_out = rmse(table.filter(like="predicted").to_numpy(), R[TRAIN])
     assert held_out == pytest.approx(rmse(clean.predict(X[NEW]), R[NEW]), rel=0.3)
-    assert held_out > 1.5 * rmse(clean.predict(X[TRAIN]), R[TRAIN])
+    assert held_out > rmse(clean.predict(X[TRAIN]), R[TRAIN])
+
+
+def test_the_cross_validation_shows_what_a_close_fit_hides():
+    spectra = (X + noise(1).cumsum(1))[TRAIN]
+    fitted = linear(spectra, R[TRAIN])
+    held_out = rmse(fitted.cross_validation_.filter(like="predicted").to_numpy(), R[TRAIN])
+    assert held_out > 1.5 * rmse(fitted.predict(spectra), R[TRAIN])
 
 
 def test_few_ordinary_spectra_are_flagged_after_few_labels():
