@@ -112,15 +112,15 @@ def gpy_twin(guide):
 
 
 def side_by_side(title, steps, rounds):
-    """Medians. The methods take turns, and a fast one runs several times in its turn."""
+    """Medians of CPU time. The methods take turns, and a fast one runs several times in its turn."""
     bounds = {name: step() for name, step in steps.items()}
     times = {name: [] for name in steps}
     for _ in range(rounds):
         for name, step in steps.items():
-            turn = time.perf_counter()
-            while (began := time.perf_counter()) < turn + 0.3:
+            turn = time.process_time()
+            while (began := time.process_time()) < turn + 0.3:
                 step()
-                times[name].append(1e3 * (time.perf_counter() - began))
+                times[name].append(1e3 * (time.process_time() - began))
     ours = np.median(times["CollapsedELBO"])
     return [
         {
