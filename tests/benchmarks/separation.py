@@ -106,7 +106,7 @@ def four_labels(seed, restarts, *, wander=0.0, smooth_error=False, components=3,
 
 def main():
     parser = reporting.resumable_parser(__doc__, "separation")
-    parser.add_argument("--simulations", type=int, default=5)
+    parser.add_argument("--simulations", type=int, default=10)
     parser.add_argument("--restarts", type=int, default=1)
     options = parser.parse_args()
     seeds = range(options.simulations)
