@@ -15,7 +15,7 @@ QUANTILE_GROUPS = 100  # samples at which their own quantile counts as much as t
 MOST_SHRINKAGE = 0.8  # of an estimate toward the mean, that is undone for a likelihood
 
 
-def weight_errors(training: Training, held_out: Average, optimism: float) -> WeightErrors:
+def weight_errors(training: Training, held_out: Average, optimism: np.ndarray | float) -> WeightErrors:
     """Fit the size and the correlations of an average's errors to those of the cross-validated rows.
 
     The same rows chose the ridges and the ensemble weights, so their squared errors are too small by the

@@ -24,7 +24,7 @@ def calibrate_mixtures(
     screened: Screened,
     candidates: list[Candidate],
     regression: FittedRegression | None,
-    optimism: float,
+    optimism: np.ndarray | float,
     keep_first: bool,
 ) -> Calibration:
     """Return the calibrated average of cross-validated members.
@@ -33,7 +33,7 @@ def calibrate_mixtures(
         screened: The rows.
         candidates: The generative members. Any ``regression`` needs a linear one among them.
         regression: The GP regression, if there is one.
-        optimism: The factor by which the cross-validated squared errors are too small.
+        optimism: The factor, or T factors, by which the cross-validated squared errors are too small.
         keep_first: Whether the first candidate stays, however small its ensemble weight.
     """
     training = screened.sound

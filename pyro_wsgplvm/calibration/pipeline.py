@@ -16,7 +16,9 @@ from pyro_wsgplvm.calibration.screening import screen
 from pyro_wsgplvm.calibration.signals import FittedModel
 from pyro_wsgplvm.calibration.training import Task, Training
 from pyro_wsgplvm.calibration.white_noise import white_noise_candidate
+from pyro_wsgplvm.calibration.whitenings import white_noise
 from pyro_wsgplvm.parallel import single_threaded
+from pyro_wsgplvm.predict.ensemble import mean_response
 
 FEWEST_FOR_REGRESSION = 8  # rows; with fewer, chance would choose among the GP regression's many forms
 OPTIMISM_SAMPLES = 12.0  # with this many, new squared errors are twice the cross-validated ones
@@ -71,32 +73,38 @@ class Pipeline:
                 return calibrate_classes(self.screened, models)
             if self.sound.task is Task.LIBRARY:
                 return calibrate_library(self.screened, models)
-            candidates = [cross_validate(model, self.screened.mapped) for model in models]
-            candidates = [own for own in candidates if all(np.isfinite(part).all() for part in own.held_out)]
-            if linear or not candidates:
-                candidates.append(self._linear())
-            fitted = None
-            if (
-                linear
-                and regression
-                and len(self.sound) >= FEWEST_FOR_REGRESSION
-                and not self._is_noise_limited
-            ):
-                fitted = fit_regression(self.sound)
-            return calibrate_mixtures(self.screened, candidates, fitted, self._optimism(), keep_first)
+            return self._calibrate_mixtures(models, linear, regression, keep_first)
 
-    def _linear(self) -> Candidate:
-        return (
-            white_noise_candidate(self.sound)
-            if self._is_noise_limited
-            else linear_candidate(self.screened.mapped)
-        )
+    def _calibrate_mixtures(
+        self, models: list[FittedModel], linear: bool, regression: bool, keep_first: bool
+    ) -> Calibration:
+        training = self.sound
+        mapped = self.screened.mapped
+        candidates = [cross_validate(model, mapped) for model in models]
+        candidates = [own for own in candidates if all(np.isfinite(part).all() for part in own.held_out)]
+        fitted = None
+        if linear or not candidates:
+            if self._is_noise_limited:
+                candidates.append(white_noise_candidate(training))
+            else:
+                candidates.append(linear_candidate(mapped))
+                if regression and len(training) >= FEWEST_FOR_REGRESSION:
+                    fitted = fit_regression(training)
+        optimism = self._optimism(candidates[-1])
+        return calibrate_mixtures(self.screened, candidates, fitted, optimism, keep_first)
 
-    def _optimism(self) -> float:
-        """Return the factor by which cross-validated squared errors fall short of new ones.
+    def _optimism(self, last: Candidate) -> np.ndarray | float:
+        """Return the factor, or one for each target, by which cross-validated MSEs fall short of new ones.
 
         The same rows chose the ridges, the filters and the ensemble weights, which matters if they are few.
+        Where noise limits there is next to nothing to choose, but the ``last`` member's few errors may be
+        smaller by chance than the noise allows.
         """
-        if self._is_noise_limited:  # then there was next to nothing to choose
+        training = self.sound
+        if not self._is_noise_limited:
+            return 1 + OPTIMISM_SAMPLES / max(training.num_groups, FEWEST_FOR_REGRESSION)
+        if last.model is not None:
             return 1.0
-        return 1 + (OPTIMISM_SAMPLES / max(self.sound.num_groups, FEWEST_FOR_REGRESSION)) ** 2
+        by_noise = np.square(mean_response([last.member])) @ white_noise(training)
+        losses = training.losses(last.held_out.weights).min(0)
+        return np.maximum(by_noise[: len(losses)] / losses, 1)
