@@ -16,6 +16,7 @@ from pyro_wsgplvm.arrays import ArrayLike, aligned_columns, as_matrix
 HEADER = re.compile(r"(?P<before>\D*?)(?P<number>(?:^-)?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?)(?P<after>\D.*|)")
 FLOAT_PRECISION = 1e-6  # relative; wavelengths may have been stored in single precision
 UNIT_PRECISION = 1e-3  # relative, of the factor between one axis in two units
+LEADING_COLUMNS = 20  # the most before the channels, in a table whose columns are numbered V1, V2 and so on
 
 
 def check_wavelengths(wavelengths: ArrayLike, num_channels: int, spectra: ArrayLike = None) -> np.ndarray:
@@ -49,7 +50,7 @@ def refuse_contradiction(headers: list[Any], wavelengths: np.ndarray) -> None:
     overlap = stated.min() <= wavelengths.max() and wavelengths.min() <= stated.max()
     rising = np.sort(wavelengths)
     reordered = any(_in_another_unit(np.sort(stated), own) for own in (rising, rising[::-1]))
-    if overlap or reordered:
+    if reordered or (overlap and not _counts_pixels(stated, wavelengths)):
         first = int(differs.argmax())
         raise ValueError(
             f"The headers of the spectra contradict wavelengths: column {first} is {headers[first]!r}, but "
@@ -79,7 +80,8 @@ def aligned_channels(
             return spectra.iloc[:, order]
     stated = header_wavelengths(spectra.columns)
     if stated is not None and axis is not None and channels == list(range(len(channels))):
-        if len(stated) == len(axis) and _in_another_unit(stated, axis):
+        numbered = stated[0] <= LEADING_COLUMNS + 1 and _counts_pixels(stated, axis)
+        if len(stated) == len(axis) and (numbered or _in_another_unit(stated, axis)):
             return spectra
         channels = axis.tolist()
     return aligned_columns(name, spectra, channels)
@@ -125,6 +127,11 @@ def _step(wavelengths: np.ndarray) -> float:
     return float(np.median(np.diff(np.sort(wavelengths)))) if len(wavelengths) > 1 else 0.0
 
 
+def _counts_pixels(stated: np.ndarray, wavelengths: np.ndarray) -> bool:
+    """Whether the headers rise by 1 where the wavelengths have another step, and so only number them."""
+    return bool((np.diff(stated) == 1).all()) and abs(_step(wavelengths) - 1) > 0.1
+
+
 def _rounding(stated: np.ndarray, exact: np.ndarray) -> np.ndarray:
     """Return how far each of M headers may be from its wavelength, given the digits that they show."""
     decimals = next((count for count in range(9) if np.array_equal(stated.round(count), stated)), 9)
@@ -134,8 +141,11 @@ def _rounding(stated: np.ndarray, exact: np.ndarray) -> np.ndarray:
 
 def _in_another_unit(stated: np.ndarray, wavelengths: np.ndarray) -> bool:
     """Whether one axis is a power of ten times the other, or over it, as wavenumbers are."""
+    telling = (stated != 0) | (wavelengths != 0)  # 0 is 0 in any unit
+    if not telling.any():
+        return False
     with np.errstate(divide="ignore", invalid="ignore"):
-        for factors in (stated / wavelengths, stated * wavelengths):
+        for factors in ((stated / wavelengths)[telling], stated * wavelengths):
             power = 10 ** np.round(np.log10(factors[0]))
             if power != 1 and np.allclose(factors, power, rtol=UNIT_PRECISION, atol=0):
                 return True

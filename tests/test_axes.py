@@ -83,3 +83,20 @@ def test_headers_that_contradict_the_wavelengths_are_refused(mixtures, headers):
 @pytest.mark.parametrize("headers", [NM + 0.3, NM / 1000, 1e7 / NM, np.arange(16) + 100, np.arange(16) + 1])
 def test_headers_may_be_close_or_in_another_unit_or_count_pixels(headers):
     assert refuse_contradiction(headers.tolist(), NM) is None
+
+
+def test_pixel_numbers_may_overlap_the_wavelengths_unless_their_steps_agree():
+    pixels = list(range(860, 876))
+    assert refuse_contradiction(pixels, NM) is None
+    with pytest.raises(ValueError, match="contradict wavelengths"):
+        refuse_contradiction(pixels, np.arange(862.0, 878))
+
+
+def test_an_axis_through_zero_may_be_in_another_unit():
+    assert refuse_contradiction(((NM - 850) / 1000).tolist(), NM - 850) is None
+
+
+def test_new_spectra_numbered_after_other_columns_are_matched_by_position(mixtures, predictors):
+    spectra = mixtures[0][:3]
+    table = pd.DataFrame(spectra, columns=[f"V{number + 3}" for number in range(len(NM))])
+    np.testing.assert_allclose(predictors[0](table), predictors[0](spectra))
