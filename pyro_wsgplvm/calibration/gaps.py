@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyro_wsgplvm.arrays import thinned
+from pyro_wsgplvm.calibration.svd import thin_svd
 from pyro_wsgplvm.predict.gaps import GapFiller
 
 MOST_RANK = 30  # the cost for each spectrum grows with its square, and real spectra have about this many
@@ -25,7 +26,7 @@ def fit_filler(spectra: np.ndarray, missing: np.ndarray, rank: int | None = None
     # A first guess at each channel's noise keeps the noisiest from taking the components.
     noise = np.ones(channels)
     for _ in range(2):
-        scores, spreads, axes = np.linalg.svd(centred / np.sqrt(noise), full_matrices=False)
+        scores, spreads, axes = thin_svd(centred / np.sqrt(noise))
         factor = spreads[:rank, None] * axes[:rank] * np.sqrt(noise)
         residuals = (centred - scores[:, :rank] @ factor) * present
         # A degrees-of-freedom correction, since the components fit part of the noise too.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_wsgplvm.calibration.svd import thin_svd
 from pyro_wsgplvm.predict.gaussian import diagonals, transposed
 
 RIDGES = 10.0 ** np.arange(0, -11.1, -0.5)  # over the trace of the features' scatter matrix
@@ -82,7 +83,7 @@ class LinearPath(RidgePath):
 
     def __init__(self, coordinates: np.ndarray, weights: np.ndarray) -> None:
         self.centre = coordinates.mean(0)
-        scores, spreads, self.axes = np.linalg.svd(coordinates - self.centre, full_matrices=False)
+        scores, spreads, self.axes = thin_svd(coordinates - self.centre)
         smallest = ROUNDING_RIDGE * np.square(coordinates).sum() + 1e-200
         super().__init__(scores, spreads, np.maximum(RIDGES * np.square(spreads).sum(), smallest), weights)
 

@@ -5,6 +5,7 @@ from scipy import stats
 
 from pyro_wsgplvm.arrays import thinned
 from pyro_wsgplvm.calibration.linear import MappedSpectra
+from pyro_wsgplvm.calibration.svd import thin_svd
 from pyro_wsgplvm.calibration.whitenings import linear_residuals
 
 TRIAL_LATENTS = (1, 2, 4)  # leading principal components of the residuals, which stand in for latents
@@ -23,7 +24,7 @@ def signals_vary(mapped: MappedSpectra) -> bool:
     training = mapped.training
     targets = thinned(training.weights[:, : len(training.support)])
     residuals = linear_residuals(thinned(mapped.coordinates), targets)[0]
-    scores, spreads, _ = np.linalg.svd(residuals, full_matrices=False)
+    scores, spreads, _ = thin_svd(residuals)
     for count in TRIAL_LATENTS:
         inputs = np.hstack([targets - targets.mean(0), scores[:, :count]])
         inputs /= inputs.std(0) + 1e-100

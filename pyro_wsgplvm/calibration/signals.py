@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyro_wsgplvm.arrays import thinned
+from pyro_wsgplvm.calibration.svd import thin_svd
 from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.noise import ResidualCovariance, Subspace
 from pyro_wsgplvm.predict.row_space import RowSpace
@@ -46,7 +47,7 @@ class FittedModel:
         if self.prior_sums is None or not self.prior_sums.any():
             return None
         rows = np.unique(np.vstack(list(self.prior_sums)), axis=0)
-        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+        _, sizes, axes = thin_svd(rows)
         return axes[sizes > 1e-9 * sizes[0]]
 
     def precision(self, without: int | None) -> np.ndarray:
@@ -98,7 +99,7 @@ def linear_solver(subspace: Subspace, coordinates: np.ndarray, weights: np.ndarr
     if np.linalg.matrix_rank(design, 1e-6) == np.linalg.matrix_rank(weights, 1e-6):
         design[:, -1] = 0  # the weights span a constant, so an offset would only confuse them
     # An orthonormal design has the identity for its precision, whatever the weights' units and rank.
-    orthonormal, sizes, axes = np.linalg.svd(design, full_matrices=False)
+    orthonormal, sizes, axes = thin_svd(design)
     varied = sizes > 1e-9 * sizes[0]
     orthonormal = orthonormal[:, varied]
     loadings, covariance = regress_signals(

@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from sklearn.utils.extmath import randomized_svd
 
 from pyro_wsgplvm.arrays import thinned
+from pyro_wsgplvm.calibration.svd import thin_svd
 from pyro_wsgplvm.calibration.training import Training
 from pyro_wsgplvm.predict.noise import Subspace, Whitening
 
@@ -78,7 +79,7 @@ def replicate_damping(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Chemometricians know this as generalised least squares weighting.
     """
-    _, spreads, axes = np.linalg.svd(differences, full_matrices=False)
+    _, spreads, axes = thin_svd(differences)
     return axes, (1 + spreads**2 / (REPLICATE_RIDGE * spreads @ spreads + 1e-200)) ** -0.5
 
 
@@ -126,6 +127,10 @@ def _noise_levels(training: Training) -> np.ndarray:
         return training.noise_scale
     residuals = linear_residuals(training.spectra, training.weights)[0]
     power = np.pad(np.square(np.diff(residuals, 2, axis=1)).mean(0), 1, mode="edge")
+    # A constant channel is dead or clipped rather than precise, so a change there must not be magnified.
+    constant = np.ptp(training.spectra, axis=0) == 0
+    if not constant.all():
+        power[constant] = np.median(power[~constant])
     floor = 1e-6 * power.mean() + 1e-24 * np.square(thinned(training.spectra)).mean() + 1e-300
     smooth = gaussian_filter1d(np.log(power + floor), max(1, LEVEL_SMOOTHING * len(power)), mode="nearest")
     return np.exp(0.5 * (smooth - smooth.mean()))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from pyro_wsgplvm.predict.ensemble import Average
+from pyro_wsgplvm.predict.gaussian import Gaussian
 from pyro_wsgplvm.predict.outliers import CalibratedRange
 from pyro_wsgplvm.predict.sharing import SharedErrors
 from pyro_wsgplvm.predict.support import Support
@@ -110,3 +111,18 @@ class WeightErrors:
     bias: np.ndarray  # T, taken off every estimate; 0 until a model is adapted
     slope: SlopeError | None = None  # None until it is adapted with reference values
     parts_bound_each_other: bool = True  # whether an unknown part of a whole errs by at most the others' sum
+
+    def given(self, estimates: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Correct E x n x C estimates by their errors in the n x C ``known`` weights, NaN where unknown.
+
+        The other targets move as far as their cross-validated errors went with those.
+        """
+        size = len(self.bias)
+        if np.isnan(known[:, :size]).all():
+            return estimates
+        scaled = self.size.usual_std[:, None] * (self.sharing.axes @ self.sharing.axes.T)
+        factor = Gaussian.of_moments(self.bias, scaled.T @ self.sharing.correlation @ scaled).factor
+        corrected = estimates.copy()
+        for own in corrected[..., :size]:
+            own[:] = Gaussian(own, factor).given(known[:, :size] + self.bias).mean
+        return corrected

@@ -138,7 +138,10 @@ class MixturePredictor(WeightPredictor):
 
     def _predict(self, batch: Batch, missing: np.ndarray, known: Known) -> MixturePrediction:
         errors = self.errors
-        average = self.ensemble.average(self.ensemble.answers(batch, known))
+        answers = self.ensemble.answers(batch, known)
+        if self.regression is not None:  # it alone cannot take the known weights into its prior
+            answers[-1] = answers[-1]._replace(weights=errors.given(answers[-1].weights, known.weights))
+        average = self.ensemble.average(answers)
         weights = average.weights[:, : len(errors.support)] - errors.bias
         std = errors.size.std(average)
         if errors.slope is not None:
