@@ -78,7 +78,7 @@ def test_temperature_scaling_undoes_overconfidence():
     assert fit_inverse_temperature(200 * logits, truth)[0] == pytest.approx(1 / 200, rel=0.08)
 
 
-def test_limits_pass_99_in_100_of_their_own_kind():
+def test_limits_pass_995_in_1000_of_their_own_kind():
     rng = np.random.default_rng(0)
     for values, power in ((rng.lognormal(size=20000), Q_POWER), (rng.chisquare(4, 20000), T2_POWER)):
-        assert np.mean(values <= limit_of(values, power, len(values))) == pytest.approx(0.99, abs=0.003)
+        assert np.mean(values <= limit_of(values, power, len(values))) == pytest.approx(0.995, abs=0.002)
