@@ -20,7 +20,7 @@ from pyro_wsgplvm.calibration.whitenings import white_noise
 from pyro_wsgplvm.parallel import single_threaded
 from pyro_wsgplvm.predict.ensemble import mean_response
 
-FEWEST_FOR_REGRESSION = 8  # rows; with fewer, chance would choose among the GP regression's many forms
+FEWEST_FOR_REGRESSION = 8  # samples; with fewer, chance would choose among the GP regression's many forms
 OPTIMISM_SAMPLES = 12.0  # with this many, new squared errors are twice the cross-validated ones
 
 
@@ -88,7 +88,7 @@ class Pipeline:
                 candidates.append(white_noise_candidate(training))
             else:
                 candidates.append(linear_candidate(mapped))
-                if regression and len(training) >= FEWEST_FOR_REGRESSION:
+                if regression and training.num_groups >= FEWEST_FOR_REGRESSION:
                     fitted = fit_regression(training)
         optimism = self._optimism(candidates[-1])
         return calibrate_mixtures(self.screened, candidates, fitted, optimism, keep_first)
