@@ -19,7 +19,6 @@ from pyro_wsgplvm.calibration.training import Task, Training
 # development sets, which a model needs most.
 LEAST_T = 6.0  # studentised error of a wrong reference value
 ENOUGH_GROUPS = 26  # with fewer samples the limit rises in proportion, as their own errors are a poor guide
-SLIGHT_ERROR = 0.5  # of the labels' standard deviation
 ORDINARY_Q = 5.0  # misfit over the median one, beyond which a row's error counts less in choosing the noise
 SUSPECT_Q = 300.0  # beyond which the row is named
 JUNK_Q = 3000.0  # beyond which it is left out. A real but extreme sample stays below, and helps with its like
@@ -179,10 +178,4 @@ def _studentised(training: Training, held_out: HeldOut, aside: np.ndarray) -> np
     scaled = errors[choices, :, targets].T / np.sqrt(np.maximum(ratios / np.median(ratios, 0), 1))
     spread = np.sqrt(np.square(scaled[~aside]).sum(0) / count)
     resolution = 1e-3 * training.weights[:, targets].std(0) + 1e-100  # no laboratory reports finer errors
-    scores = np.abs(scaled) / np.maximum(spread, resolution)
-
-    # Where signals bend, the linear model's own error grows with a row's squared distance from the others.
-    # That can explain a slight error, though not one that is a good part of the labels' range.
-    distances = (ratios - 1) / np.median(ratios - 1, 0)
-    slight = np.abs(errors[choices, :, targets].T) < SLIGHT_ERROR * training.weights[:, targets].std(0)
-    return np.where(slight, scores / np.maximum(distances, 1), scores).max(1)
+    return (np.abs(scaled) / np.maximum(spread, resolution)).max(1)

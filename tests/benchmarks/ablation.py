@@ -105,7 +105,6 @@ SCREENING_RULES = {
     "odd spectra weighed down": setting(screening, "ORDINARY_Q", np.inf),
     "wrong values left out": setting(screening, "LEAST_T", np.inf),
     "higher limit for few samples": setting(screening, "ENOUGH_GROUPS", 0),
-    "slight errors spared": setting(screening, "SLIGHT_ERROR", 0),
 }
 
 
