@@ -19,10 +19,12 @@ from pyro_wsgplvm.calibration.training import Task, Training
 # development sets, which a model needs most.
 LEAST_T = 6.0  # studentised error of a wrong reference value
 ENOUGH_GROUPS = 26  # with fewer samples the limit rises in proportion, as their own errors are a poor guide
+SLIGHT_ERROR = 0.5  # of the labels' standard deviation
 ORDINARY_Q = 5.0  # misfit over the median one, beyond which a row's error counts less in choosing the noise
 SUSPECT_Q = 300.0  # beyond which the row is named
 JUNK_Q = 3000.0  # beyond which it is left out. A real but extreme sample stays below, and helps with its like
 LOOK_AHEAD = 3  # sound rows in succession after which the search ends
+ROWS_PER_SUSPECT = 1500  # for each that is set aside in one step
 LARGEST_PART = 0.2  # of the rows; if more disagree, then they are the data
 FEWEST_GROUPS = 8  # with fewer there is no majority to judge by
 NAMED_ROWS = 12  # in the warning
@@ -143,6 +145,8 @@ def _wrong_references(mapped: list[MappedSpectra]) -> np.ndarray:
         worst = scores.argmax()
         # A wrong value usually comes with all the scans of its sample.
         latest = (training.groups == training.groups[worst]) & (scores > scores[worst] / 2)
+        # Among thousands of rows several go at a time, so that the refits do not grow in number with them.
+        latest[np.argsort(-scores)[: len(training) // ROWS_PER_SUSPECT]] = True
         if not latest.any() or not _can_spare(training, aside | latest):
             break
         aside |= latest
@@ -178,4 +182,10 @@ def _studentised(training: Training, held_out: HeldOut, aside: np.ndarray) -> np
     scaled = errors[choices, :, targets].T / np.sqrt(np.maximum(ratios / np.median(ratios, 0), 1))
     spread = np.sqrt(np.square(scaled[~aside]).sum(0) / count)
     resolution = 1e-3 * training.weights[:, targets].std(0) + 1e-100  # no laboratory reports finer errors
-    return (np.abs(scaled) / np.maximum(spread, resolution)).max(1)
+    scores = np.abs(scaled) / np.maximum(spread, resolution)
+
+    # Where signals bend, the linear model's own error grows with a row's squared distance from the others.
+    # That can explain a slight error, though not one that is a good part of the labels' range.
+    distances = (ratios - 1) / np.median(ratios - 1, 0)
+    slight = np.abs(errors[choices, :, targets].T) < SLIGHT_ERROR * training.weights[:, targets].std(0)
+    return np.where(slight, scores / np.maximum(distances, 1), scores).max(1)

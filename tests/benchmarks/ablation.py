@@ -105,6 +105,7 @@ SCREENING_RULES = {
     "odd spectra weighed down": setting(screening, "ORDINARY_Q", np.inf),
     "wrong values left out": setting(screening, "LEAST_T", np.inf),
     "higher limit for few samples": setting(screening, "ENOUGH_GROUPS", 0),
+    "slight errors spared": setting(screening, "SLIGHT_ERROR", 0),
 }
 
 
@@ -144,6 +145,7 @@ def compare(without, default):
         line["coverage" + name] = round(100 * (without["coverage"] - default["coverage"])[rows].mean(), 1)
     many = kinds == "400 rows"
     line["99% cover, 400 rows"] = round(100 * (without["99% cover"] - default["99% cover"])[many].mean(), 1)
+    line["clean rows named"] = (without["named"] - default["named"])[kinds != "bad rows"].sum()
     return line
 
 

@@ -76,6 +76,7 @@ def measure(case):
         "width / RMSE": cases.geometric_mean((found.high - found.low).mean(0)) / error**0.5,
         "99% cover": case.coverage(*regressor.predict_interval(case.new_spectra, 0.99)),
         "flagged": found.diagnosis["outlier"].mean(),
+        "named": float(regressor.cross_validation_["suspect"].sum()),
         "seconds": seconds,
     }
 
