@@ -2,7 +2,7 @@
 
 To add the files of a format version, run this with the release that writes that version:
 
-    python tests/stored_cases.py tests/storage/version_2
+    python tests/stored_cases.py tests/storage/version_3
 
 Beside each model goes an .npz file of the new rows that it was asked about, and of its answers.
 """
@@ -17,7 +17,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.contrib.gp import kernels
-from small_fits import GRID, fractions, hide, mix, quick_fit, shifts
+from small_fits import GRID, fractions, hide, mix, peaks, quick_fit, shifts
 
 import pyro_wsgplvm as ws
 
@@ -79,6 +79,12 @@ def fit_regressor(truth, unit=1.0, partly_known=False, conditions=None, **option
     regressor.fit(spectra, values, conditions=conditions)
     regressor.notes_["unit"] = "nm"
     return regressor
+
+
+def fit_with_replicates(truth):
+    groups = np.minimum(np.arange(24), 18)
+    regressor = ws.WSGPLVMRegressor(max_steps=30, random_state=0)
+    return regressor.fit(mix(truth[groups], SHIFTS[FITTED]), hide(truth[groups], 18), groups)
 
 
 def fit_vector_regressor(truth):
@@ -161,10 +167,34 @@ CASES_2 = {
     "classifier_conditions": CASES["classifier_conditions"],
 }
 
+# Version 3 can hold these too.
+LIBRARY = ws.SignalPrior(mean=2 * peaks(3, np.zeros(1))[0], std=0.05, nonnegative=True)
+CASES_3 = {
+    "posterior_calibrated": CASES_2["posterior_calibrated"],
+    "posterior_signal_prior": (
+        FRACTIONS,
+        lambda r: fit_posterior(r, procedure="calibrated", weight_prior=UNEVEN, signal_prior=LIBRARY),
+    ),
+    "regressor_adapted": (
+        FRACTIONS,
+        lambda r: fit_regressor(r).adapt(mix(r, SHIFTS)[:5] + 0.02 * GRID, r[:5]),
+    ),
+    "regressor_replicates": (FRACTIONS, fit_with_replicates),
+    "regressor_signal_prior": (FRACTIONS, lambda r: fit_regressor(r, latent_dims=[0], signal_prior=LIBRARY)),
+    "classifier_conditions": (
+        CLASSES,
+        lambda r: fit_classifier(r).adapt(mix(r, SHIFTS, noise=0.4)[:4] + 0.1 * GRID),
+    ),
+    "unmixer_fractions": (
+        FRACTIONS,
+        lambda r: ws.WSGPLVMUnmixer(3, random_state=0).fit(mix(r, SHIFTS)[FITTED]),
+    ),
+}
+
 
 def questions_for(name):
     """Six new rows: whole, with gaps, partly known, and with one spectrum that no model explains."""
-    truth = (CASES | CASES_2)[name][0]
+    truth = (CASES | CASES_2 | CASES_3)[name][0]
     spectra = mix(truth, SHIFTS, noise=0.4 if name.startswith("classifier") else 0.01)[NEW]
     odd = spectra.copy()
     odd[0, 3] += 0.5
@@ -234,6 +264,16 @@ def classifier_answers(_name, classifier, asked):
     }
 
 
+def unmixer_answers(_name, unmixer, asked):
+    return {
+        "new": unmixer.transform(asked["spectra"]),
+        "gappy": unmixer.transform(asked["gappy"]),
+        "interval": unmixer.transform_interval(asked["spectra"]),
+        "signals": unmixer.pure_signals(),
+        "diagnosis": unmixer.diagnose(asked["odd"]),
+    }
+
+
 def recorded(folder, name):
     """The new rows that a release was asked about, and its answers."""
     with np.load(folder / f"{name}.npz") as arrays:
@@ -244,7 +284,12 @@ def recorded(folder, name):
 
 def answers_of(name, fitted, asked):
     """Arrays of floats by name, from public methods alone."""
-    ask = {"posterior": posterior_answers, "regressor": regressor_answers, "classifier": classifier_answers}
+    ask = {
+        "posterior": posterior_answers,
+        "regressor": regressor_answers,
+        "classifier": classifier_answers,
+        "unmixer": unmixer_answers,
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The latents are predictable")
         answers = ask[name.split("_")[0]](name, fitted, asked)
@@ -252,7 +297,8 @@ def answers_of(name, fitted, asked):
 
 
 def write_all(folder):
-    for name, (truth, fit) in CASES_2.items():
+    folder.mkdir(exist_ok=True)
+    for name, (truth, fit) in CASES_3.items():
         with pyro.get_param_store().scope():
             fitted = fit(truth)
         fitted.save(folder / f"{name}.wsgplvm")

@@ -1,29 +1,30 @@
-"""Files of format version 2 give the results that they gave when written. tests/stored_cases.py made them."""
+"""Files of format versions 2 and 3 give the results that tests/stored_cases.py recorded with them."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_cases import CASES_2, HANDWRITTEN, answers_of, recorded
+from stored_cases import CASES_2, CASES_3, HANDWRITTEN, answers_of, recorded
 
 import pyro_wsgplvm as ws
 from pyro_wsgplvm.storage.upgrades.estimators import _was_adapted
 
-FOLDER = Path(__file__).parent / "version_2"
+FILES = [(f"version_{number}", name) for number, cases in ((2, CASES_2), (3, CASES_3)) for name in cases]
 
 
-@pytest.mark.parametrize("name", CASES_2)
-def test_the_results_are_those_that_were_recorded(name):
-    asked, expected = recorded(FOLDER, name)
-    found = answers_of(name, ws.load(FOLDER / f"{name}.wsgplvm", **HANDWRITTEN.get(name, {})), asked)
+@pytest.mark.parametrize(("version", "name"), FILES)
+def test_the_results_are_those_that_were_recorded(version, name):
+    folder = Path(__file__).parent / version
+    asked, expected = recorded(folder, name)
+    found = answers_of(name, ws.load(folder / f"{name}.wsgplvm", **HANDWRITTEN.get(name, {})), asked)
     assert found.keys() == expected.keys()
     for key, values in expected.items():
         np.testing.assert_allclose(found[key], values, rtol=1e-3, atol=1e-5, err_msg=key)
 
 
 def test_an_adaptation_is_recognised_even_if_it_found_no_bias():
-    state = ws.load(FOLDER / "regressor_adapted.wsgplvm").state_
+    state = ws.load(folder / "regressor_adapted.wsgplvm").state_
     adapted = state.predictor
     unbiased = replace(adapted, errors=replace(adapted.errors, bias=0 * adapted.errors.bias))
     assert _was_adapted(unbiased, state.targets)
