@@ -180,7 +180,10 @@ CASES_3 = {
         lambda r: fit_regressor(r).adapt(mix(r, SHIFTS)[:5] + 0.02 * GRID, r[:5]),
     ),
     "regressor_replicates": (FRACTIONS, fit_with_replicates),
-    "regressor_signal_prior": (FRACTIONS, lambda r: fit_regressor(r, latent_dims=[0], signal_prior=LIBRARY)),
+    "regressor_signal_prior": (
+        FRACTIONS,
+        lambda r: fit_regressor(r, latent_dims=[0, 1], signal_prior=LIBRARY),
+    ),
     "classifier_conditions": (
         CLASSES,
         lambda r: fit_classifier(r).adapt(mix(r, SHIFTS, noise=0.4)[:4] + 0.1 * GRID),

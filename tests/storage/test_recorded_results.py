@@ -24,7 +24,7 @@ def test_the_results_are_those_that_were_recorded(version, name):
 
 
 def test_an_adaptation_is_recognised_even_if_it_found_no_bias():
-    state = ws.load(folder / "regressor_adapted.wsgplvm").state_
+    state = ws.load(Path(__file__).parent / "version_2" / "regressor_adapted.wsgplvm").state_
     adapted = state.predictor
     unbiased = replace(adapted, errors=replace(adapted.errors, bias=0 * adapted.errors.bias))
     assert _was_adapted(unbiased, state.targets)
