@@ -34,6 +34,7 @@ RANGES = ((0.0, 0.5), (0.25, 0.75), (0.5, 1.0))  # parts of the axis that are tr
 FINALISTS = 5  # preprocessings that get all the kernels
 MOST_PROCESSES = 12  # that are kept, each of which costs time in every prediction
 TRIAL_ROWS = 200  # on which all preprocessings are tried
+FINAL_ROWS = 400  # on which the finalists' kernels are tried
 MOST_INDUCING = 600  # spectra; with more rows the process is sparse, so its cost grows only with their number
 
 
@@ -48,6 +49,8 @@ class _Process(NamedTuple):
     """One cross-validated process, averaged over its ridges."""
 
     spectra: "_Preprocessed"
+    lengthscale: float
+    damped: int  # leading principal components
     fitted: GaussianProcess
     held_out: np.ndarray  # N x C
     losses: np.ndarray  # T
@@ -84,9 +87,8 @@ class _Preprocessed:
         variances, scores = np.linalg.eigh(self._products[self.inducing])
         variances = variances[::-1].clip(TINY)
         count = max(self.damped_counts(variances))
-        return variances, self.values[self.inducing].T @ scores[:, ::-1][:, :count] / np.sqrt(
-            variances[:count]
-        )
+        axes = self.values[self.inducing].T @ scores[:, ::-1][:, :count]
+        return variances, axes / np.sqrt(variances[:count])
 
     def damped_counts(self, variances: np.ndarray) -> list[int]:
         """Return those of ``DAMPED_COMPONENTS`` that leave most of the components as they are."""
@@ -99,17 +101,23 @@ class _Preprocessed:
 
     def all_processes(self) -> Iterator[_Process]:
         """Yield the process of each kernel. Damping changes a linear one little, so that is tried once."""
-        variances, axes = self.components
-        for count in self.damped_counts(variances):
-            damping = np.zeros(axes.shape[1])
-            damping[:count] = 1 - variances[count] / variances[:count]
+        for damped in self.damped_counts(self.components[0]):
             for lengthscale in LENGTHSCALES:
-                if lengthscale < LINEAR or not count:
-                    yield self.process(lengthscale, damping, self.values @ axes)
+                if lengthscale < LINEAR or not damped:
+                    yield self.process(lengthscale, damped)
 
-    def process(self, lengthscale: float, damping: np.ndarray, scores: np.ndarray) -> _Process:
-        """Cross-validate one kernel. ``damping`` is L, and ``scores`` N x L."""
+    def _damping(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return what scales that many leading components down (L), and all rows' scores on the L axes."""
+        if not count:  # which spares the decomposition
+            return np.zeros(0), self.values[:, :0]
+        variances, axes = self.components
+        ratios = variances[count] / variances[: axes.shape[1]]
+        return np.maximum(1 - ratios, 0), self.values @ axes
+
+    def process(self, lengthscale: float, damped: int = 0) -> _Process:
+        """Cross-validate one kernel, with that many leading principal components scaled down."""
         training = self.training
+        damping, scores = self._damping(damped)
         exponent = Kernel(damping, 1.0).exponent(self.distances, scores, scores[self.inducing])
         kernel = Kernel(damping, float(lengthscale**2 * -2 * exponent.mean() + 1e-200))
         values = np.expm1(exponent / kernel.squared_lengthscale)
@@ -124,7 +132,7 @@ class _Preprocessed:
         offset = training.weights.mean(0) - values[: len(training)].mean(0) @ coefficients
         fitted = GaussianProcess(kernel, coefficients, offset, np.ones_like(offset))
         loss = np.exp((by_ridge * np.log(losses)).sum(0))
-        return _Process(self, fitted, (mixing * held_out).sum(0), loss)
+        return _Process(self, lengthscale, damped, fitted, (mixing * held_out).sum(0), loss)
 
 
 def _spread_over(count: int, most: int) -> np.ndarray:
@@ -192,29 +200,16 @@ def _residual_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def fit_regression(training: Training) -> FittedRegression:
     """Return the average of the best processes."""
     batch = _batch(training)
-    preprocessings = list(_preprocessings(training, batch))
-    trial = training
-    trial_batch = batch
-    if len(training) > TRIAL_ROWS:
-        trial = training.rows(np.isin(np.arange(len(training)), _spread_over(len(training), TRIAL_ROWS)))
-        trial_batch = _batch(trial)
-    trials = [
-        _Preprocessed.of(trial, trial_batch, own).process(
-            LENGTHSCALES[1], np.zeros(0), trial_batch.values[:, :0]
-        )
-        for own in preprocessings
-    ]
-    finalists = _weightiest(ensemble_weights(np.array([own.losses for own in trials])), FINALISTS)
-    processes = [
-        own for k in finalists for own in _Preprocessed.of(training, batch, preprocessings[k]).all_processes()
-    ]
+    processes = _best_processes(_thinned(training, FINAL_ROWS), _finalists(training, batch))
+    if len(training) > FINAL_ROWS:
+        chosen = dict.fromkeys(own.spectra for own in processes)
+        whole = {part: _Preprocessed.of(training, batch, part.preprocessing) for part in chosen}
+        processes = [whole[own.spectra].process(own.lengthscale, own.damped) for own in processes]
 
-    losses = np.array([own.losses for own in processes])
-    kept = _weightiest(ensemble_weights(losses), MOST_PROCESSES)
-    weights = for_all_weights(ensemble_weights(losses[kept]), training.weights.shape[1])
+    weights = for_all_weights(_weights_of(processes), training.weights.shape[1])
     groups: dict[_Preprocessed, list[GaussianProcess]] = {}
-    for k, own in zip(kept, weights, strict=True):
-        groups.setdefault(processes[k].spectra, []).append(replace(processes[k].fitted, ensemble_weights=own))
+    for process, own in zip(processes, weights, strict=True):
+        groups.setdefault(process.spectra, []).append(replace(process.fitted, ensemble_weights=own))
     regression = Regression(
         inducing=batch.values[processes[0].spectra.inducing],
         groups=[
@@ -222,9 +217,38 @@ def fit_regression(training: Training) -> FittedRegression:
         ],
         ensemble_weights=np.ones(weights.shape[1]),
     )
-    return FittedRegression(regression, np.array([processes[k].held_out for k in kept]))
+    return FittedRegression(regression, np.array([own.held_out for own in processes]))
 
 
-def _weightiest(weights: np.ndarray, count: int) -> np.ndarray:
-    """Return the rising positions of that many of E x T ensemble weights, the largest for any target."""
-    return np.sort(np.argsort(-weights.max(1), kind="stable")[:count])
+def _finalists(training: Training, batch: Batch) -> list[Preprocessing]:
+    """Return the preprocessings that do best under one kernel."""
+    trial = _thinned(training, TRIAL_ROWS)
+    spectra = batch if trial is training else _batch(trial)
+    trials = [
+        _Preprocessed.of(trial, spectra, own).process(LENGTHSCALES[1])
+        for own in _preprocessings(training, batch)
+    ]
+    return [own.spectra.preprocessing for own in _weightiest(trials, FINALISTS)]
+
+
+def _best_processes(training: Training, preprocessings: list[Preprocessing]) -> list[_Process]:
+    batch = _batch(training)
+    spectra = [_Preprocessed.of(training, batch, own) for own in preprocessings]
+    return _weightiest([process for own in spectra for process in own.all_processes()], MOST_PROCESSES)
+
+
+def _thinned(training: Training, most: int) -> Training:
+    if len(training) <= most:
+        return training
+    return training.rows(np.isin(np.arange(len(training)), _spread_over(len(training), most)))
+
+
+def _weights_of(processes: list[_Process]) -> np.ndarray:
+    """Return their ensemble weights, E x T."""
+    return ensemble_weights(np.array([own.losses for own in processes]))
+
+
+def _weightiest(processes: list[_Process], count: int) -> list[_Process]:
+    """Return that many, in their order, with the largest ensemble weights for any target."""
+    best = np.argsort(-_weights_of(processes).max(1), kind="stable")[:count]
+    return [processes[number] for number in np.sort(best)]

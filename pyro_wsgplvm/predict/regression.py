@@ -55,7 +55,7 @@ class Preprocessing:
 class Kernel:
     """An RBF kernel on spectra whose leading principal components are scaled down."""
 
-    damping: np.ndarray  # L, the part of each component's squared distance that is taken away
+    damping: np.ndarray  # L or none, the part of each component's squared distance that is taken away
     squared_lengthscale: float
 
     def exponent(self, distances: np.ndarray, scores: np.ndarray, inducing_scores: np.ndarray) -> np.ndarray:
@@ -142,6 +142,7 @@ class Regression:
                 kernel = own.kernel
                 values = np.exp(kernel.exponent(lengths[None], 0 * scores[:1], scores))
                 pull = (own.coefficients.T * values) @ inducing / kernel.squared_lengthscale
-                pull -= (pull @ group.axes * kernel.damping) @ group.axes.T
+                if kernel.damping.any():
+                    pull -= (pull @ group.axes * kernel.damping) @ group.axes.T
                 slopes.append(group.preprocessing.adjoint(pull, self.inducing.mean(0)))
         return np.array(slopes)

@@ -42,9 +42,7 @@ def test_a_process_predicts_and_cross_validates_as_a_dense_one(monkeypatch, grou
     monkeypatch.setattr(regression, "RIDGES", np.array([RIDGE]))
     rows = training(24, groups)
     plain = Preprocessing(Whitening())
-    found = regression._Preprocessed.of(rows, Batch(rows.spectra), plain).process(
-        3.0, np.zeros(0), SPECTRA[:24, :0]
-    )
+    found = regression._Preprocessed.of(rows, Batch(rows.spectra), plain).process(3.0)
 
     distances = cdist(SPECTRA[:40], SPECTRA[:24], "sqeuclidean")
     kernel = np.exp(-0.5 * distances / (9 * distances[:24].mean()))
@@ -69,6 +67,7 @@ def test_few_inducing_spectra_do_nearly_as_well_as_all(monkeypatch):
 
     exact, _ = error()
     monkeypatch.setattr(regression, "MOST_INDUCING", 50)
+    monkeypatch.setattr(regression, "FINAL_ROWS", 40)
     sparse, inducing = error()
     assert inducing == 50
     assert sparse < 1.2 * exact < 0.05 * VALUES.std()
