@@ -195,7 +195,7 @@ def _report(
     if validation is not None:
         method = f"Scored on {counted(scored, 'prediction')} with reference values."
         if learned := seen[validation.truth.index].sum():
-            detail = f"{learned} of the {scored} are calibration spectra, so the errors below are too low."
+            detail = f"{learned} of the {scored} are calibration spectra, so the scores are too good."
             findings.append(Verdict("This is not an independent test.", detail, False))
         findings += [verdicts.accuracy(validation, model.expected_errors), verdicts.uncertainty(validation)]
         tables = [validation_table(validation), *significance_table(validation)]

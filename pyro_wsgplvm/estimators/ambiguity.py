@@ -191,7 +191,7 @@ def _reason(std: float, purest: float, movable: bool, has_faces: bool) -> str:
     if std > WIDE:
         return "its fraction is lost in what the model cannot explain"
     if movable and not has_faces:
-        return "few spectra lack a component, so its signal may still hold some of the others"
+        return "too few spectra have a fraction near zero, so its signal may still hold some of the others"
     if movable and purest < NEARLY_PURE:
         return f"no spectrum holds {NEARLY_PURE:.0%} of it, so its signal is extrapolated"
     return ""

@@ -138,7 +138,8 @@ def _of_count(unmixer: Any) -> Verdict:
     suggested = unmixer.suggested_components_
     headline = f"The spectra suggest {counted(suggested, 'component')}"
     detail = (
-        "That is where their eigenvalues drop the most. A weak component can hide behind changes of shape."
+        "That is where their eigenvalues drop the most, apart from the first. "
+        "A weak component can hide behind changes of shape."
     )
     if unmixer.n_components_ == suggested:
         return Verdict(f"{headline}, as fitted.", detail, True)
@@ -200,7 +201,7 @@ def _signal_panels(study: Unmixing) -> list[Panel]:
         ),
         Panel(
             "Eigenvalues",
-            "Of the uncentred spectra. Each component adds one. The dashed line follows those suggested.",
+            "Of the uncentred spectra. Each component adds one. The dashed line marks the suggested number.",
             partial(_scree, prepared, unmixer.suggested_components_, unmixer.n_components_),
         ),
     ]
