@@ -286,8 +286,11 @@ def _earlier_rows(old: Any, new: Any) -> pd.DataFrame:
     """Set the two regressors' own cross-validations side by side, on the sound rows that both have."""
     before = old.state_.targets.cross_validation
     after = new.state_.targets.cross_validation
-    sound = before.influence > 0
-    rows = np.isin(after.positions, np.arange(len(old.state_.rows.spectra))) & (after.influence > 0)
+    sound = np.flatnonzero(before.influence > 0)
+    # A file of format 2 kept its sound rows alone, so their places in the update are not their first ones.
+    places = np.arange(len(sound)) if len(old.state_.rows.spectra) == len(sound) else before.positions[sound]
+    sound = sound[np.isin(places, after.positions[after.influence > 0])]
+    rows = np.isin(after.positions, places) & (after.influence > 0)
     table = {"Component": list(map(str, old.components_))}
     for header, model, own, scored in (("before", old, before, sound), ("now", new, after, rows)):
         errors = model.state_.targets.labels.nearest(own.predicted[scored]) - own.labels[scored]

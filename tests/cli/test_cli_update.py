@@ -1,6 +1,8 @@
 """``update``: new reference values for a saved model."""
 
+import copy
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from lab_tables import CHANNELS, NAMES, QUICK, mixtures, refusal, saved, succeed
 from small_fits import mix, rmse
 
 import pyro_wsgplvm as ws
+from pyro_wsgplvm.cli.revising import _earlier_rows
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FIRST = mixtures(24)
@@ -93,3 +96,16 @@ def test_a_classifier_gains_a_class(tmp_path, predict):
     result = succeed("update", tmp_path / "first", saved(table[18:30], tmp_path / "t.csv"), "--out", tmp_path)
     assert re.search(r"^All classes +12 +100.0% +66.7%", result.stdout, re.M)
     assert predict(table[30:], model=tmp_path)[0]["kind"].tolist() == list("cbacba")
+
+
+def test_the_earlier_rows_are_compared_without_one_that_only_one_model_trusts(first):
+    trusting = ws.load(first / "model.wsgplvm")
+    state = trusting.state_
+    held_out = state.targets.cross_validation
+    worst = np.abs(held_out.predicted - held_out.labels).max(1).argmax()
+    without = replace(held_out, influence=np.arange(24) != worst)
+    doubting = copy.copy(trusting)
+    doubting.adopt_state(replace(state, targets=replace(state.targets, cross_validation=without)), {})
+    for old, new in ((trusting, doubting), (doubting, trusting)):
+        table = _earlier_rows(old, new)
+        assert table.iloc[:, 1].tolist() == table.iloc[:, 2].tolist()

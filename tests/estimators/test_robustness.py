@@ -198,13 +198,14 @@ def test_a_library_of_pure_spectra_unmixes_a_scene_of_any_brightness(copies, tmp
     )
 
 
+@pytest.fixture(scope="module")
+def amounts():
+    return linear(X[TRAIN], TestStandards.VALUES[TRAIN])
+
+
 class TestStandards:
     VALUES = 10 + 5 * R[:, :1]
     SHIFTED = 1.05 * X + 0.1 * np.sin(5 * AXIS)
-
-    @pytest.fixture(scope="class")
-    def amounts(self):
-        return linear(X[TRAIN], self.VALUES[TRAIN])
 
     def test_a_typo_is_named_and_not_learned(self, amounts):
         typo = self.VALUES[30:38].copy()
