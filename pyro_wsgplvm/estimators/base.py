@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, whole_number
+from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, as_matrix, column_names, whole_number
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.fitted import FittedEstimator
 from pyro_wsgplvm.estimators.learning import FEWEST_ROWS, Learned, Settings
@@ -61,9 +61,6 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
-
     def _prepare(
         self, X: ArrayLike, y: ArrayLike, conditions: ArrayLike | None
     ) -> tuple[Channels, np.ndarray, np.ndarray]:
@@ -98,10 +95,25 @@ class CalibratedEstimator(FittedEstimator, BaseEstimator):
         """Number the user's groups from 0."""
         return None if groups is None else user_groups(aligned_rows("groups", groups, X), rows)
 
+    def _fitted(
+        self,
+        channels: Channels,
+        conditions: ArrayLike | None,
+        learned: Learned,
+        targets: Any,
+        rows: ReferenceRows,
+    ) -> Self:
+        """Become the estimator that learned from these rows. ``conditions`` gives only their names."""
+        names = column_names(conditions, rows.conditions.shape[1])
+        self.adopt_state(
+            EstimatorState(channels, names, learned.predictor, targets, rows, learned.posteriors), notes={}
+        )
+        return self
+
     def _new_rows(
         self, X: ArrayLike, values: np.ndarray, groups: ArrayLike | None, conditions: ArrayLike | None
     ) -> ReferenceRows:
-        """Prepare the rows of an update as the fitted ones were. An empty spectrum loses its n x C values."""
+        """Prepare new rows as the fitted ones were. An empty spectrum loses its n x C values."""
         state = self.state_
         source = self._source(X)
         spectra = state.channels.prepare(source.read(slice(0, len(source))), state.predictor.seen)

@@ -10,13 +10,13 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from pyro_wsgplvm.arrays import ArrayLike, aligned_rows, column_names
+from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
 from pyro_wsgplvm.calibration.adaptation.classes import adapted_classes
 from pyro_wsgplvm.estimators.base import CalibratedEstimator
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.classification import FittedClassifier
 from pyro_wsgplvm.estimators.learning import Learned, learn_classes
-from pyro_wsgplvm.estimators.state import Classes, EstimatorState, ReferenceRows
+from pyro_wsgplvm.estimators.state import Classes, ReferenceRows
 from pyro_wsgplvm.estimators.updating import joined
 from pyro_wsgplvm.predict.results import Known
 
@@ -75,7 +75,7 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
 
         Args:
             X: The spectra.
-            y: N labels, None or NaN where unknown. Such a row does not change the fit.
+            y: N labels, None or NaN where unknown. Such rows count only if they share a group.
             groups: N labels that mark replicates. By default, near-identical spectra of one class are.
             conditions: N x K logged conditions, NaN where not logged.
         """
@@ -83,12 +83,7 @@ class WSGPLVMClassifier(FittedClassifier, ClassifierMixin, CalibratedEstimator):
         classes, indicators = _one_hot(aligned_rows("y", y, X), spectra)
         rows = ReferenceRows(spectra, indicators, logged, self._groups(X, groups, len(spectra)))
         learned, targets = self._learn(channels, rows, classes)
-        condition_names = column_names(conditions, logged.shape[1])
-        state = EstimatorState(
-            channels, condition_names, learned.predictor, targets, rows, learned.posteriors
-        )
-        self.adopt_state(state, notes={})
-        return self
+        return self._fitted(channels, conditions, learned, targets, rows)
 
     def update(
         self,

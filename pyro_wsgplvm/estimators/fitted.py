@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyro_wsgplvm.arrays import ArrayLike, aligned_rows
 from pyro_wsgplvm.estimators.channels import Channels
+from pyro_wsgplvm.estimators.holder import StateHolder
 from pyro_wsgplvm.estimators.state import EstimatorState, LazyPosterior
 from pyro_wsgplvm.predict.predictors import Predictor
 from pyro_wsgplvm.predict.results import Known, Prediction
@@ -24,30 +25,17 @@ def _predict_chunk(
     return predictor.predict(channels.prepare(spectra, predictor.seen), Known(weights, conditions))
 
 
-class FittedEstimator:
+class FittedEstimator(StateHolder):
     """The fitted state, and the way of new spectra to its predictor."""
 
+    state_: EstimatorState
     n_jobs: int | None
     progress: bool
 
-    @property
-    def state_(self) -> EstimatorState:
-        """For the library's own use: everything that fitting gave."""
-        if "_state" not in vars(self):
-            from sklearn.exceptions import NotFittedError
-
-            raise NotFittedError(f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first.")
-        return self._state
-
     def adopt_state(self, state: EstimatorState, notes: dict[str, Any]) -> None:
         """For the library's own use: become a fitted estimator."""
-        self._state = state
+        self._hold(state, state.channels.names)
         self.notes_ = notes
-        names = state.channels.names
-        self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in names):
-            self.feature_names_in_: np.ndarray = np.array(names, dtype=object)
 
     @property
     def channels_(self) -> list[Any]:

@@ -16,7 +16,7 @@ from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.labels import Labels
 from pyro_wsgplvm.estimators.learning import Learned, learn_values
 from pyro_wsgplvm.estimators.regression import FittedRegressor
-from pyro_wsgplvm.estimators.state import EstimatorState, ReferenceRows, Targets
+from pyro_wsgplvm.estimators.state import ReferenceRows, Targets
 from pyro_wsgplvm.estimators.updating import joined, row_names, warn_of_units
 from pyro_wsgplvm.predict.predictors import MixturePredictor
 from pyro_wsgplvm.predict.results import Known
@@ -77,12 +77,7 @@ class WSGPLVMRegressor(FittedRegressor, MultiOutputMixin, RegressorMixin, Calibr
         rows = ReferenceRows(spectra, values, logged, self._groups(X, groups, len(spectra)))
         names = column_names(y, values.shape[1])
         learned, targets, rows = self._learn(channels, rows, names, np.asarray(y).ndim == 1, row_names(X))
-        condition_names = column_names(conditions, logged.shape[1])
-        state = EstimatorState(
-            channels, condition_names, learned.predictor, targets, rows, learned.posteriors
-        )
-        self.adopt_state(state, notes={})
-        return self
+        return self._fitted(channels, conditions, learned, targets, rows)
 
     def update(
         self,

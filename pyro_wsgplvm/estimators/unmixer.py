@@ -4,7 +4,6 @@ N is the number of rows, M of channels and C of components.
 """
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,9 +92,6 @@ class WSGPLVMUnmixer(FittedUnmixer, TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
 
     def fit(self, X: ArrayLike, y: Any = None) -> "WSGPLVMUnmixer":
         """Learn from N x M spectra or an image, with NaN for a missing channel. ``y`` is not used.
@@ -187,10 +183,8 @@ class WSGPLVMUnmixer(FittedUnmixer, TransformerMixin, BaseEstimator):
         prior = self.signal_prior or SignalPrior()
         if prior.mean is None:
             return prior
-        prior = channels.prepare_prior(prior, names[: len(prior.mean)], seen) or prior
-        unknown = (0, len(names) - len(prior.in_library))
-        mean = np.pad(np.asarray(prior.mean), (unknown, (0, 0)), constant_values=np.nan)
-        return replace(prior, mean=mean, std=np.pad(np.asarray(prior.std), unknown))
+        prepared = channels.prepare_prior(prior, names[: len(prior.mean)], seen) or prior
+        return prepared.padded(len(names))
 
 
 def _sampled(X: ArrayLike, rng: np.random.Generator) -> ArrayLike:

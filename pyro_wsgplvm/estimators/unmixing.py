@@ -12,6 +12,7 @@ import pandas as pd
 from pyro_wsgplvm.arrays import ArrayLike, as_array, probability
 from pyro_wsgplvm.estimators.channels import Channels
 from pyro_wsgplvm.estimators.deferred import Deferred
+from pyro_wsgplvm.estimators.holder import StateHolder
 from pyro_wsgplvm.estimators.state import LazyPosterior
 from pyro_wsgplvm.predict.streaming import stream
 from pyro_wsgplvm.predict.unmixing import Unmixed, UnmixingPredictor
@@ -50,31 +51,19 @@ def _unmix_chunk(channels: Channels, predictor: UnmixingPredictor, spectra: np.n
     return predictor.predict(channels.prepare(spectra, predictor.seen))
 
 
-class FittedUnmixer:
+class FittedUnmixer(StateHolder):
     """The fitted state, and the way of new spectra through it."""
 
+    state_: UnmixerState
     n_jobs: int | None
     progress: bool
 
-    @property
-    def state_(self) -> UnmixerState:
-        """For the library's own use: everything that fitting gave."""
-        if "_state" not in vars(self):
-            from sklearn.exceptions import NotFittedError
-
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call 'fit' first.")
-        return self._state
-
     def adopt_state(self, state: UnmixerState) -> None:
         """For the library's own use: become a fitted unmixer."""
-        self._state = state
-        self.n_features_in_ = len(state.channels.names)
+        self._hold(state, state.channels.names)
         self.n_components_ = len(state.names)
         self.free_brightness_ = state.free_brightness
         self.suggested_components_ = state.suggested_components
-        vars(self).pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in state.channels.names):
-            self.feature_names_in_ = np.array(state.channels.names, dtype=object)
 
     @property
     def components_(self) -> np.ndarray:

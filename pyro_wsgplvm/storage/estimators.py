@@ -32,17 +32,13 @@ def pack(estimator: Any) -> Tree:
     kind = deferred.kind_of(estimator)
     if kind is None:
         raise TypeError(f"A {type(estimator).__name__} cannot be saved here. Use joblib.dump for it.")
-    options = {name: getattr(estimator, name) for name in _OPTIONS}
-    if isinstance(options["random_state"], np.random.RandomState):
-        options["random_state"] = None  # it matters only to a new fit
+    options = pack_options({name: getattr(estimator, name) for name in _OPTIONS})
     if isinstance(options["latent_dims"], range):
         options["latent_dims"] = list(options["latent_dims"])
-    if options["signal_prior"] is not None:
-        options["signal_prior"] = dict(vars(options["signal_prior"]))
     state = estimator.state_
     tree = {"type": kind, "options": options, "notes": estimator.notes_}
     tree |= {name: records.pack(getattr(state, name)) for name in _PARTS}
-    return tree | {"posteriors": [_pack_posterior(own) for own in state.posteriors]}
+    return tree | {"posteriors": [pack_posterior(own) for own in state.posteriors]}
 
 
 def unpack(tree: Tree, version: int, **handwritten: Any) -> Any:
@@ -52,13 +48,10 @@ def unpack(tree: Tree, version: int, **handwritten: Any) -> Any:
             f"This file holds an estimator, which has no {next(iter(handwritten))}. Leave it out."
         )
     tree = upgraded(tree, version)
-    options = with_tensors(tree["options"])
-    if options["signal_prior"] is not None:
-        options["signal_prior"] = SignalPrior(**options["signal_prior"])
-    estimator = _ESTIMATORS[tree["type"]].blank(options)
+    estimator = _ESTIMATORS[tree["type"]].blank(unpack_options(tree["options"]))
     posteriors = [
         LazyPosterior(
-            partial(_unpack_posterior, record), record["model"]["wavelength_inducing"].size > 0, record
+            partial(unpack_posterior, record), record["model"]["wavelength_inducing"].size > 0, record
         )
         for record in tree["posteriors"]
     ]
@@ -67,7 +60,25 @@ def unpack(tree: Tree, version: int, **handwritten: Any) -> Any:
     return estimator
 
 
-def _pack_posterior(lazy: LazyPosterior) -> Tree:
+def pack_options(options: dict[str, Any]) -> Tree:
+    """Return the record of any estimator's arguments."""
+    record = dict(options)
+    if isinstance(record["random_state"], np.random.RandomState):
+        record["random_state"] = None  # it matters only to a new fit
+    if record["signal_prior"] is not None:
+        record["signal_prior"] = dict(vars(record["signal_prior"]))
+    return record
+
+
+def unpack_options(record: Tree) -> dict[str, Any]:
+    """The inverse of ``pack_options``."""
+    options = with_tensors(record)
+    if options["signal_prior"] is not None:
+        options["signal_prior"] = SignalPrior(**options["signal_prior"])
+    return options
+
+
+def pack_posterior(lazy: LazyPosterior) -> Tree:
     if lazy.record is not None:
         return lazy.record
     from pyro_wsgplvm.storage import posteriors
@@ -75,7 +86,7 @@ def _pack_posterior(lazy: LazyPosterior) -> Tree:
     return posteriors.pack(lazy.posterior)
 
 
-def _unpack_posterior(record: Tree) -> "Posterior":
+def unpack_posterior(record: Tree) -> "Posterior":
     with restoring("A Pyro model of this estimator"):
         from pyro_wsgplvm.storage import posteriors
 

@@ -4,14 +4,11 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from pyro_wsgplvm.estimators.state import LazyPosterior
 from pyro_wsgplvm.estimators.unmixing import UnmixerState, WSGPLVMUnmixer
-from pyro_wsgplvm.signal_prior import SignalPrior
 from pyro_wsgplvm.storage import records
-from pyro_wsgplvm.storage.estimators import _pack_posterior, _unpack_posterior
-from pyro_wsgplvm.storage.trees import Tree, with_tensors
+from pyro_wsgplvm.storage.estimators import pack_options, pack_posterior, unpack_options, unpack_posterior
+from pyro_wsgplvm.storage.trees import Tree
 
 _PARTS = [field.name for field in fields(UnmixerState) if field.name != "posterior"]
 
@@ -19,12 +16,8 @@ _PARTS = [field.name for field in fields(UnmixerState) if field.name != "posteri
 def pack(unmixer: Any) -> Tree:
     """Return the tree of a fitted unmixer."""
     state = unmixer.state_
-    options = unmixer.get_params(deep=False)
-    if isinstance(options["random_state"], np.random.RandomState):
-        options["random_state"] = None  # it matters only to a new fit
-    if options["signal_prior"] is not None:
-        options["signal_prior"] = dict(vars(options["signal_prior"]))
-    posterior = None if state.posterior is None else _pack_posterior(state.posterior)
+    options = pack_options(unmixer.get_params(deep=False))
+    posterior = None if state.posterior is None else pack_posterior(state.posterior)
     parts = {name: records.pack(getattr(state, name)) for name in _PARTS}
     return {"options": options, "posterior": posterior} | parts
 
@@ -33,12 +26,9 @@ def unpack(tree: Tree, version: int, **handwritten: Any) -> Any:
     """Return the unmixer of a tree. It takes no hand-written code."""
     if handwritten:
         raise TypeError(f"This file holds an unmixer, which has no {next(iter(handwritten))}. Leave it out.")
-    options = with_tensors(tree["options"])
-    if options["signal_prior"] is not None:
-        options["signal_prior"] = SignalPrior(**options["signal_prior"])
     record = tree["posterior"]
-    posterior = None if record is None else LazyPosterior(partial(_unpack_posterior, record), record=record)
-    unmixer = WSGPLVMUnmixer.blank(options)
+    posterior = None if record is None else LazyPosterior(partial(unpack_posterior, record), record=record)
+    unmixer = WSGPLVMUnmixer.blank(unpack_options(tree["options"]))
     unmixer.adopt_state(
         UnmixerState(**{name: records.unpack(tree[name]) for name in _PARTS}, posterior=posterior)
     )
